@@ -10,11 +10,17 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import LinAlgError, blas
 
 from spark_dkrr.core.block import Block, row_keys
-from spark_dkrr.core.scale_gradient import contract, gram_with_slope
-from spark_dkrr.core.solvers.choice import Need, solve
-from spark_dkrr.core.solvers.direct import factorize, substitute
+from spark_dkrr.core.scale_gradient import Outer, contract, gram_with_slope
+from spark_dkrr.core.solvers.direct import (
+    factorize,
+    inverse_corner,
+    inverse_diagonal,
+    spectral,
+    substitute,
+)
 from spark_dkrr.core.tiles import gram
 from spark_dkrr.kernels import Array, Radial
 
@@ -69,49 +75,69 @@ def loo_loss(
     Also the gradient of the total by log ridge and by the log of each feature's stretch. Rows
     that share a site are taken to share its weight equally.
     """
-    sites, own = cell.sites, cell.sites.take(slice(cell.own))
-    x, penalty = sites.x * stretch, ridge / sites.w
-    matrix, slope = gram_with_slope(kernel, x)
+    # With the own sites last, their part of the inverse needs only a corner of the factor.
+    sites, first = cell.sites.take(slice(None, None, -1)), len(cell.sites.x) - cell.own
+    own, x, penalty = sites.take(slice(first, None)), sites.x * stretch, ridge / sites.w
+    if not cell.own:
+        return np.zeros(0), np.zeros(gradient * (1 + len(stretch)))
+    matrix, slope = gram_with_slope(kernel, x) if gradient else (gram(kernel, x), None)
     matrix += 1.0
-    factor = factorize(matrix, penalty)
-    beta, columns = substitute(factor, sites.y), substitute(factor, np.eye(len(x), cell.own))
-    own_penalty = penalty[: cell.own]
-    residual, slack = own_penalty * beta[: cell.own], own_penalty * np.diag(columns)
+    factor = factorize(matrix, penalty, overwrite=True)
+    beta, corner = substitute(factor, sites.y), inverse_corner(factor, cell.own)
+    own_penalty = penalty[first:]
+    residual = own_penalty * beta[first:]
+    slack = own_penalty * np.einsum("ij,ij->j", corner, corner)
     row_slack = (own.rows - 1 + slack) / own.rows
     losses = (own.w * residual**2 + own.scatter) / row_slack**2
-    if not gradient:
-        return losses, np.zeros(0)
-    by_residual, by_slack = (
-        2 * own.w * residual / row_slack**2,
-        -2 * losses / (row_slack * own.rows),
-    )
-    # A change dM of the matrix changes the total by -<pull, dM>.
-    left = np.column_stack(
-        [columns * (by_slack * own_penalty), columns @ (by_residual * own_penalty)]
-    )
-    pull = left @ np.column_stack([columns, beta]).T
-    by_ridge = by_residual @ residual + by_slack @ slack - np.diag(pull) @ penalty
-    pull *= slope
-    return losses, np.array([by_ridge, *contract(pull, x, x)])
+    if slope is None:
+        return losses[::-1], np.zeros(0)
+    by_residual = 2 * own.w * residual / row_slack**2
+    by_slack = -2 * losses / (row_slack * own.rows)
+    columns = np.zeros((len(x), cell.own), order="F")
+    columns[first:] = corner
+    columns = blas.dtrsm(1.0, factor, columns, lower=1, trans_a=1, overwrite_b=1)
+    # A change dM of the matrix changes the total by <push, dM> - adjoint · dM β.
+    adjoint = columns @ (by_residual * own_penalty)
+    columns *= np.sqrt(-by_slack * own_penalty)
+    push = blas.dsyrk(1.0, columns, lower=1).T
+    by_ridge = by_residual @ residual + by_slack @ slack
+    by_ridge += (push.diagonal() - adjoint * beta) @ penalty
+    push *= slope
+    # `push` is symmetric, and only one triangle of it is filled.
+    by_stretch = Outer(adjoint, beta, x, x).add(slice(None), slope).total()
+    return losses[::-1], np.array([by_ridge, *(by_stretch - 2 * contract(push, x, x))])
+
+
+def _solve(kernel: Radial, ridge: float, sites: Sites, count: int) -> tuple[Array, Array]:
+    """The coefficients, and one less the leverage of each of the last `count` sites."""
+    matrix, penalty = gram(kernel, sites.x), ridge / sites.w
+    matrix += 1.0
+    last = slice(len(penalty) - count, None)
+    try:
+        factor = factorize(matrix, penalty, overwrite=True)
+    except LinAlgError:
+        root = np.sqrt(sites.w)
+        matrix = (gram(kernel, sites.x) + 1.0) * np.outer(root, root)
+        path = spectral(matrix, root * sites.y, np.array([ridge]), True)
+        assert path.slack_diagonal is not None
+        return root * path.solutions[:, 0], path.slack_diagonal[last, 0]
+    diagonal = inverse_diagonal(factor, count) if count else np.zeros(0)
+    return substitute(factor, sites.y), penalty[last] * diagonal
 
 
 def fit_cell(kernel: Radial, ridge: float, sites: Sites, queries: Block) -> tuple[Array, Array]:
     """The coefficients, and a prediction for each query, a training row, made without that row."""
-    root = np.sqrt(sites.w)
-    matrix = gram(kernel, sites.x)
-    matrix += 1.0
-    matrix *= np.outer(root, root)
-    need = Need.DIAGONAL if queries.size else Need.NOTHING
-    path = solve(matrix, root * sites.y, np.array([ridge]), need)
-    beta = root * path.solutions[:, 0]
-    if path.slack_diagonal is None or not queries.size:
+    at, inside = _matches(sites.x, queries.x)
+    asked = np.unique(at)
+    order = np.concatenate([np.setdiff1d(np.arange(len(sites.x)), asked), asked])
+    beta, slacks = np.empty((2, len(order)))
+    beta[order], slacks[asked] = _solve(kernel, ridge, sites.take(order), len(asked))
+    if not queries.size:
         return beta, np.zeros(0)
     predictions = gram(kernel, queries.x, sites.x) @ beta + beta.sum()
-    at, inside = _matches(sites.x, queries.x)
     share = np.where(sites.rows[at] > 1, queries.w[inside] / sites.w[at], 1.0)
     residual = queries.y[inside] - sites.y[at] + ridge * beta[at] / sites.w[at]
-    slack = 1 - share + share * path.slack_diagonal[at, 0]
-    predictions[inside] = queries.y[inside] - residual / slack
+    predictions[inside] = queries.y[inside] - residual / (1 - share + share * slacks[at])
     return beta, predictions
 
 

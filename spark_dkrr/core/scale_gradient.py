@@ -6,21 +6,58 @@ matrix products. It costs a small multiple of one score, however many features t
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from spark_dkrr.core.block import Block
 from spark_dkrr.core.derivatives import LocalSystem
-from spark_dkrr.core.tiles import spans
+from spark_dkrr.core.tiles import COLUMNS, ROWS, spans
 from spark_dkrr.kernels import Array, Radial
+from spark_dkrr.kernels.distance import lift, snap
 
-_STRIP = 128
+
+def _strips(
+    kernel: Radial, x: Array, z: Array, lower: bool = False
+) -> Iterator[tuple[slice, Array, Array]]:
+    """Some rows with their values and slopes; with `lower`, only as far as the diagonal."""
+    left, right = lift(x, z)
+    panel = np.ascontiguousarray(right.T)
+    for rows in spans(len(x), max(32, ROWS * COLUMNS // len(z))):
+        distance = left[rows] @ panel[:, : rows.stop if lower else None]
+        snap(distance, left[rows])
+        if kernel.power == 1:
+            np.sqrt(distance, out=distance)
+        yield rows, *kernel.with_slope(distance)
 
 
 def gram_with_slope(kernel: Radial, x: Array) -> tuple[Array, Array]:
     matrix, slope = np.empty((2, len(x), len(x)))
-    for rows in spans(len(x), _STRIP):
-        matrix[rows], slope[rows] = kernel.with_slope(kernel.distance(x[rows], x))
+    for rows, *strips in _strips(kernel, x, x, lower=True):
+        for whole, strip in zip((matrix, slope), strips, strict=True):
+            whole[rows, : rows.stop] = strip
+            whole[: rows.start, rows] = strip[:, : rows.start].T
     return matrix, slope
+
+
+class Outer:
+    """`contract` for weights `a_i slope_ik b_k`, which are never formed."""
+
+    def __init__(self, a: Array, b: Array, x: Array, z: Array) -> None:
+        centre = z.mean(axis=0)
+        self._a, self._b, self._x, self._z = a, b, x - centre, z - centre
+        self._moments = np.column_stack([b, b[:, None] * self._z])
+        self._by_row, self._by_column = np.empty((len(x), x.shape[1] + 1)), np.zeros(len(z))
+
+    def add(self, rows: slice, slope: Array) -> Outer:
+        self._by_row[rows] = slope @ self._moments
+        self._by_column += self._a[rows] @ slope
+        return self
+
+    def total(self) -> Array:
+        x, by_row = self._x, self._by_row
+        total: Array = self._a @ (x * (by_row[:, :1] * x - 2 * by_row[:, 1:]))
+        return total + (self._by_column * self._b) @ self._z**2
 
 
 def contract(weights: Array, x: Array, z: Array) -> Array:
@@ -42,16 +79,14 @@ def local_gradients(
     matrix, slope = gram_with_slope(kernel, block.x)
     system = LocalSystem(matrix, block, reg_param)
     beta = system.coefficients
-    reached, direct = np.zeros(block.size), np.zeros(block.x.shape[1])
-    for rows in spans(len(x), _STRIP):
-        values, weights = kernel.with_slope(kernel.distance(x[rows], block.x))
+    reached, direct = np.zeros(block.size), Outer(pull, beta, x, block.x)
+    for rows, values, slopes in _strips(kernel, x, block.x):
         reached += pull[rows] @ values
-        weights *= pull[rows, None]
-        weights *= beta
-        direct += contract(weights, x[rows], block.x)
+        direct.add(rows, slopes)
     adjoint = system.solve(reached)
-    through_fit = contract(slope * np.outer(adjoint, beta), block.x, block.x)
-    by_fit = np.array([-adjoint @ (system.ridge * beta), *(through_fit - direct)])
+    through_fit = Outer(adjoint, beta, block.x, block.x).add(slice(None), slope)
+    by_scales = through_fit.total() - direct.total()
+    by_fit = np.array([-adjoint @ (system.ridge * beta), *by_scales])
     if not block.v.any():
         return by_fit, 0.0, np.zeros_like(by_fit)
     slack, _, p = system.slack_terms()

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import gc
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
+from functools import cache
 from typing import Any
 
 from pyspark import TaskContext
@@ -16,8 +18,17 @@ def pack(value: Any) -> bytes:
     return pickle.dumps(value, protocol=pickle.HIGHEST_PROTOCOL)
 
 
+@cache
+def _freeze_libraries() -> None:
+    """Spark collects garbage after every task, which would walk every imported module again."""
+    gc.collect()
+    gc.freeze()
+
+
 def running_task() -> AbstractContextManager[None]:
     context = TaskContext.get()
+    if context:
+        _freeze_libraries()
     return task_threads(max(1, int(context.cpus())) if context else 1)
 
 

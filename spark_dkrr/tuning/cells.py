@@ -16,21 +16,35 @@ import numpy as np
 from spark_dkrr.core.block import Block, groups, is_replicated
 from spark_dkrr.core.cell_fit import Cell, Sites
 from spark_dkrr.core.cells import Router, cell_centres, even_groups, means
+from spark_dkrr.core.shuffle import generator
 from spark_dkrr.engine.protocol import Parts, Shared, Task
 from spark_dkrr.kernels import Array
 from spark_dkrr.tuning.placement import starts
 from spark_dkrr.tuning.subsets import Subsets, View
 
-OWN_ROWS, CELL_ROWS = 400, 1200
+CELL_ROWS = 1200
+#: A centre is placed for about this share of a cell's rows.
+OWN_SHARE = 1 / 3
 REGION_ROWS = 16_000
 _REGION_SAMPLE = 64
 _OFFERS = 8
-_CELLS_IN_A_TASK = 6
+_ROWS_IN_A_TASK = 14_400
 
 
 class Cells(NamedTuple):
     parts: Parts[Cell]
+    #: The centres are in random order, so the first cells are a fair sample.
     router: Router
+    #: The number of cells that were built.
+    built: int
+
+
+class _Layout(NamedTuple):
+    router: Router
+    #: The cells whose centres each region placed.
+    homes: dict[int, list[int]]
+    size: int
+    built: int
 
 
 class _Offer(NamedTuple):
@@ -38,8 +52,8 @@ class _Offer(NamedTuple):
     squared: Array
     own: Array
 
-    def nearest(self) -> _Offer:
-        kept = np.lexsort((self.sites.key, self.squared, ~self.own))[:CELL_ROWS]
+    def nearest(self, size: int) -> _Offer:
+        kept = np.lexsort((self.sites.key, self.squared, ~self.own))[:size]
         return _Offer(self.sites.take(kept), self.squared[kept], self.own[kept])
 
 
@@ -68,34 +82,35 @@ def _gather(region: int, pieces: list[Sites]) -> Sites:
     return sites
 
 
-def _centres(task: Task, sites: Sites) -> tuple[int, Array]:
-    if len(sites.x) <= CELL_ROWS:
+def _centres(size: int, task: Task, sites: Sites) -> tuple[int, Array]:
+    if len(sites.x) <= size:
         return task.id, sites.x.mean(axis=0, keepdims=True)
-    return task.id, cell_centres(sites.x, OWN_ROWS)
+    return task.id, cell_centres(sites.x, round(OWN_SHARE * size))
 
 
-def _offer(
-    layout: Shared[tuple[Router, dict[int, range]]], region: int, sites: Sites
-) -> Iterator[tuple[int, _Offer]]:
-    router, homes = layout.value
+def _offer(layout: Shared[_Layout], region: int, sites: Sites) -> Iterator[tuple[int, _Offer]]:
+    router, homes, size, built = layout.value
     cells = router(sites.x, _OFFERS)[0]
     near = {cell: slots // cells.shape[1] for cell, slots in groups(cells.ravel())}
     # A cell of outliers is near no other row, so its whole region makes it an offer.
     near.update({cell: np.arange(len(sites.x)) for cell in homes[region]})
     for cell, rows in near.items():
-        squared = np.square(sites.x[rows] - router.centres[cell]).sum(axis=1)
-        yield cell, _Offer(sites.take(rows), squared, cells[rows, 0] == cell).nearest()
+        if cell < built:
+            squared = np.square(sites.x[rows] - router.centres[cell]).sum(axis=1)
+            yield cell, _Offer(sites.take(rows), squared, cells[rows, 0] == cell).nearest(size)
 
 
-def _accept(cell: int, offers: list[_Offer]) -> Cell:
+def _accept(size: int, cell: int, offers: list[_Offer]) -> Cell:
     sites, squared, own = zip(*offers, strict=True)
-    kept = _Offer(Sites.join(sites), np.concatenate(squared), np.concatenate(own)).nearest()
+    kept = _Offer(Sites.join(sites), np.concatenate(squared), np.concatenate(own)).nearest(size)
     return Cell(kept.sites, int(kept.own.sum()), float(np.sqrt(kept.squared.max())))
 
 
 @contextmanager
-def build_cells(subsets: Subsets) -> Iterator[Cells]:
-    """Cells in the space of `subsets.view`."""
+def build_cells(
+    subsets: Subsets, seed: int, size: int = CELL_ROWS, most: int | None = None
+) -> Iterator[Cells]:
+    """Cells of up to `size` sites in the space of `subsets.view`: all, or a sample of `most`."""
     engine, by_region = subsets.engine, _region_router(subsets)
     with ExitStack() as stack:
         regions = subsets.parts.regroup(
@@ -104,12 +119,16 @@ def build_cells(subsets: Subsets) -> Iterator[Cells]:
             len(by_region.centres),
         )
         stack.callback(regions.release)
-        ids, centres = zip(*regions.map(_centres), strict=True)
-        bounds = starts([len(each) for each in centres]).tolist()
-        homes = dict(zip(ids, map(range, bounds, bounds[1:]), strict=True))
-        router = Router(np.concatenate(centres))
-        layout = stack.enter_context(engine.share((router, homes)))
-        batch = min(_CELLS_IN_A_TASK, -(-bounds[-1] // engine.parallelism))
-        parts = regions.regroup(partial(_offer, layout), _accept, bounds[-1], batch)
+        ids, centres = zip(*regions.map(partial(_centres, size)), strict=True)
+        bounds = starts([len(each) for each in centres])
+        numbers = generator(seed, 2).permutation(bounds[-1])
+        homes = {
+            i: own.tolist() for i, own in zip(ids, np.split(numbers, bounds[1:-1]), strict=True)
+        }
+        router = Router(np.concatenate(centres)[np.argsort(numbers)])
+        built = min(len(numbers), most or len(numbers))
+        layout = stack.enter_context(engine.share(_Layout(router, homes, size, built)))
+        batch = min(_ROWS_IN_A_TASK // size, -(-built // engine.parallelism))
+        parts = regions.regroup(partial(_offer, layout), partial(_accept, size), built, batch)
         stack.callback(parts.release)
-        yield Cells(parts, router)
+        yield Cells(parts, router, built)

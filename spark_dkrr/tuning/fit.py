@@ -15,8 +15,9 @@ from spark_dkrr.core.predictor import Predictor
 from spark_dkrr.engine.protocol import Engine, Parts
 from spark_dkrr.kernels import Radial
 from spark_dkrr.tuning import plan
+from spark_dkrr.tuning.cell_search import Shape
 from spark_dkrr.tuning.diagnostics import diagnose
-from spark_dkrr.tuning.experts import Local, Shape, fit_experts
+from spark_dkrr.tuning.experts import Local, fit_experts
 from spark_dkrr.tuning.facts import describe, optimism, relevance, replication
 from spark_dkrr.tuning.final import fit_mean
 from spark_dkrr.tuning.journal import Journal
@@ -28,7 +29,7 @@ from spark_dkrr.tuning.subsets import Subsets
 from spark_dkrr.tuning.survey import Chunk, Survey
 
 # The cells use this many of the kernels that did best on the sample.
-_EXPERT_KERNELS = 2
+_EXPERT_KERNELS = 3
 
 
 class Fit(NamedTuple):
@@ -41,14 +42,14 @@ def _place(
     stack: ExitStack, engine: Engine, chunks: Parts[Chunk], found: Survey, settings: Settings
 ) -> Callable[[list[int]], Subsets]:
     """A function from subset sizes to subsets, which last until `stack` closes."""
-    deal: Callable[[list[int]], Parts[Block]]
+    deal: Callable[[list[int], int], Parts[Block]]
     if settings.given_subsets:
-        deal = lambda sizes: given_subsets(chunks, found)  # noqa: E731
+        deal = lambda _, cores: given_subsets(chunks, found, cores)  # noqa: E731
     else:
         deal = stack.enter_context(ranked(chunks, found, settings.seed)).subsets
 
     def subsets(sizes: list[int]) -> Subsets:
-        parts = deal(sizes)
+        parts = deal(sizes, engine.parallelism)
         stack.callback(parts.release)
         return Subsets.of(engine, parts, sizes, settings.fit_intercept)
 

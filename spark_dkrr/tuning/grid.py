@@ -14,6 +14,7 @@ from spark_dkrr.tuning.settings import as_tuple
 # Powers of ten, times the kernel's typical value at (x, x). Below the floor, n λ is lost in
 # the rounding of the kernel matrix.
 FIRST_EXPONENTS = np.arange(-12.0, 1.1, 0.5)
+SHORT_EXPONENTS = np.arange(-1.5, 1.6, 0.5)
 FLOOR_EXPONENT, CEILING_EXPONENT = -14.0, 5.0
 FIRST_BANDWIDTHS = (0.5, 1.0, 2.0)
 _MAX_EXTENSIONS = 8
@@ -41,7 +42,13 @@ def falling_edge(scores: Array) -> int:
 class GridSearch:
     """Scores a first grid, and goes on where an automatic axis is best at its edge."""
 
-    def __init__(self, scorer: Scorer, kernel: Kernel, middle: float | None = None) -> None:
+    def __init__(
+        self,
+        scorer: Scorer,
+        kernel: Kernel,
+        middle: float | None = None,
+        reg_param: float | None = None,
+    ) -> None:
         subsets, settings = scorer.subsets, scorer.settings
         self._scorer, self._kernel, self._settings = scorer, kernel, settings
         sample = subsets.view.scaling(subsets.sample)
@@ -54,7 +61,11 @@ class GridSearch:
         if kernel.get_bandwidth() is not None:
             self._first = [kernel.with_bandwidth(bandwidth) for bandwidth in bandwidths]
         self.unit = kernel_size(self._first[0], sample)
-        self._reg_params = np.array(as_tuple(settings.reg_param) or self.unit * 10**FIRST_EXPONENTS)
+        exponents = FIRST_EXPONENTS
+        if reg_param is not None:
+            near = np.clip(np.log10(reg_param / self.unit), *FIRST_EXPONENTS[[0, -1]])
+            exponents = np.round(2 * near) / 2 + SHORT_EXPONENTS
+        self._reg_params = np.array(as_tuple(settings.reg_param) or self.unit * 10**exponents)
         self.curves: list[Curve] = []
 
     @property

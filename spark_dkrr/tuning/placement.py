@@ -20,16 +20,19 @@ from spark_dkrr.kernels import Array
 from spark_dkrr.tuning.survey import Chunk, Survey
 
 BUCKET_BYTES = 16 << 20
-# Starting a task costs as much as fitting a few hundred rows, so smaller subsets share one.
-_TASK_ROWS = 1500
+# Starting a task costs as much as fitting a thousand rows, so subsets share one: always up to
+# the first size, and up to the second while that leaves several tasks for each core.
+_TASK_ROWS, _MOST_TASK_ROWS = 1500, 12_000
+_TASKS_FOR_A_CORE = 3
 
 
 def starts(sizes: Sequence[int]) -> Array:
     return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
 
 
-def _batch(sizes: Sequence[int]) -> int:
-    return max(1, _TASK_ROWS // max(sizes))
+def _batch(sizes: Sequence[int], cores: int) -> int:
+    spare = min(len(sizes) // (_TASKS_FOR_A_CORE * cores), _MOST_TASK_ROWS // max(sizes))
+    return max(1, _TASK_ROWS // max(sizes), spare)
 
 
 def _by_content(target: int, pieces: list[Block]) -> Block:
@@ -70,7 +73,7 @@ class Ranked:
             ids, sizes = zip(*buckets.map(lambda task, block: (task.id, block.size)), strict=True)
             self._first = dict(zip(ids, starts(sizes).tolist(), strict=False))
 
-    def subsets(self, sizes: Sequence[int]) -> Parts[Block]:
+    def subsets(self, sizes: Sequence[int], cores: int) -> Parts[Block]:
         first, seed, bounds = self._first, self._seed, starts(sizes)
 
         def split(bucket: int, block: Block) -> Iterator[tuple[int, Block]]:
@@ -78,7 +81,7 @@ class Ranked:
             kept = block._replace(key=positions)
             return deal(kept, np.searchsorted(bounds, positions, side="right") - 1)
 
-        return self._buckets.regroup(split, by_key, len(sizes), _batch(sizes))
+        return self._buckets.regroup(split, by_key, len(sizes), _batch(sizes, cores))
 
 
 @contextmanager
@@ -90,7 +93,7 @@ def ranked(chunks: Parts[Chunk], found: Survey, seed: int) -> Iterator[Ranked]:
         yield Ranked(buckets, count, seed)
 
 
-def given_subsets(chunks: Parts[Chunk], found: Survey) -> Parts[Block]:
+def given_subsets(chunks: Parts[Chunk], found: Survey, cores: int) -> Parts[Block]:
     """One subset for each key, numbered in the keys' order."""
     keys = np.array(sorted(found.keys))
     sizes = [found.keys[key] for key in keys.tolist()]
@@ -105,4 +108,4 @@ def given_subsets(chunks: Parts[Chunk], found: Survey) -> Parts[Block]:
         block = block.take(permute(np.arange(block.size), block.size, 0))
         return block._replace(key=bounds[subset] + np.arange(block.size))
 
-    return chunks.regroup(split, merge, len(sizes), _batch(sizes))
+    return chunks.regroup(split, merge, len(sizes), _batch(sizes, cores))

@@ -31,6 +31,8 @@ from spark_dkrr.tuning.settings import Settings
 from spark_dkrr.tuning.subsets import Subsets
 
 _SUBSET_ROWS, _SUBSETS = 1000, 8
+# The cells go on from these scales at full density, so before them a smaller sample will do.
+_SUBSET_ROWS_BEFORE_EXPERTS = 600
 _SCORED_ROWS = 4000
 _UNSEEN_ROWS, _UNSEEN_SHARE = 4000, 0.25
 _FEWEST_ROWS = 80
@@ -49,12 +51,13 @@ class Learned(NamedTuple):
 
 
 @contextmanager
-def _sample(subsets: Subsets, seed: int) -> Iterator[tuple[Subsets, Block]]:
+def _sample(subsets: Subsets, settings: Settings) -> Iterator[tuple[Subsets, Block]]:
     """Small subsets for the search, and other rows that it never sees, both as they came."""
     unseen = min(_UNSEEN_ROWS, int(_UNSEEN_SHARE * subsets.rows))
-    rows, total = min(subsets.rows - unseen, _SUBSETS * _SUBSET_ROWS), subsets.rows
+    most = _SUBSETS * (_SUBSET_ROWS_BEFORE_EXPERTS if settings.local_experts else _SUBSET_ROWS)
+    rows, total, seed = min(subsets.rows - unseen, most), subsets.rows, settings.seed
     # With two subsets or more, a fit that interpolates is still scored on rows it has not seen.
-    sizes = even_sizes(rows, max(2, -(-rows // _SUBSET_ROWS)))
+    sizes = even_sizes(rows, _SUBSETS if rows == most else max(2, -(-rows // _SUBSET_ROWS)))
     bounds = starts([*sizes, unseen])
 
     def split(subset: int, block: Block) -> Iterator[tuple[int, Block]]:
@@ -154,7 +157,7 @@ def learn_scales(subsets: Subsets, settings: Settings, candidates: list[Candidat
         return Learned(candidates, False, [], subsets.rows)
     shared, engine = candidates[0].scaling, subsets.engine
     free = replace(settings, reg_param=None, precision="float64")
-    with _sample(subsets.scaled(shared), settings.seed) as (sample, held):
+    with _sample(subsets.scaled(shared), settings) as (sample, held):
         scored = 1 + int(np.searchsorted(np.cumsum(sample.sizes), min(_SCORED_ROWS, sample.rows)))
         sample = sample.validating(int(starts(sample.sizes)[scored]), False)
         plain = _best_curves(sample, free, candidates)
@@ -191,9 +194,10 @@ def learn_scales(subsets: Subsets, settings: Settings, candidates: list[Candidat
         "kept" if keep else "dropped",
     )
     curves, scaling = (learned, stretched.view.scaling) if keep else (plain, shared)
-    # On a large table the experts carry the detail, and the sample has found the bandwidth.
-    settled = keep and settings.local_experts and subsets.rows > 2 * sample.rows
-    winner = _winner(curves if keep or other_kernel else plain[:1])[0]
+    winner, reg_param = _winner(curves if keep or other_kernel else plain[:1])
     (kernel_of_winner,) = (one.kernel for one in candidates if type(one.kernel) is type(winner))
-    chosen = Candidate(kernel_of_winner, scaling, winner.bandwidth if keep else None, settled)
+    chosen = Candidate(kernel_of_winner, scaling, winner.bandwidth if keep else None)
+    # On a large table the experts carry the detail, and the sample has found the bandwidth.
+    if keep and settings.local_experts and subsets.rows > 2 * sample.rows:
+        chosen = chosen._replace(settled=reg_param * sample.rows / subsets.rows)
     return Learned([chosen], keep, curves, sample.rows)

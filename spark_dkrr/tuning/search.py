@@ -23,8 +23,8 @@ class Candidate(NamedTuple):
     scaling: Scaling
     #: The middle of the bandwidth grid, where something better than the default is known.
     middle: float | None = None
-    #: Whether that bandwidth is final, so that only λ is tuned.
-    settled: bool = False
+    #: If that bandwidth is final, the middle of a short grid of λ.
+    settled: float | None = None
 
 
 class Choice(NamedTuple):
@@ -81,7 +81,7 @@ def _search_one(subsets: Subsets, settings: Settings, criterion: str, one: Candi
         settings = replace(settings, bandwidth=one.middle, learn_feature_scales=False)
     scorer = Scorer(subsets.scaled(one.scaling), settings, criterion)
     by_newton = settings.search == "newton" and criterion == "dgcv"
-    grid = GridSearch(scorer, one.kernel, one.middle).run(refine=not by_newton)
+    grid = GridSearch(scorer, one.kernel, one.middle, one.settled).run(refine=not by_newton)
     curves, steps, warnings = list(grid.curves), None, []
     if np.isfinite(grid.best.score) and by_newton:
         steps = newton(scorer, grid)

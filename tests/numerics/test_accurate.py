@@ -79,7 +79,7 @@ def test_cells_are_bounded_with_duplicates_and_outliers_and_overlap_across_regio
     monkeypatch.setattr(cells, "REGION_ROWS", 2048)
     x, y = table(14_000, 2)
     x[:6000], x[-3:] = x[0], 1e6 * x[-3:]
-    with cells.build_cells(subsets_of(x, y, 7)[0]) as built:
+    with cells.build_cells(subsets_of(x, y, 7)[0], 0) as built:
         found = built.parts.map(lambda task, cell: cell)
     assert len(found) == len(built.router.centres) > 10
     assert max(len(cell.sites.x) for cell in found) == cells.CELL_ROWS

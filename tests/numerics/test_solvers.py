@@ -22,7 +22,8 @@ SOLVERS = [
     band,
     low_rank,
     partial(lanczos, budget=90),
-    partial(inverted_lanczos, pole=0.1, budget=90),
+    partial(inverted_lanczos, poles=np.full(9, 0.1), budget=90),
+    partial(inverted_lanczos, poles=np.where(SHIFTS < 0.1, 0.01, 1.0), budget=90),
 ]
 
 

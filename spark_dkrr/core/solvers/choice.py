@@ -32,6 +32,9 @@ _SMALL, _WORTH_A_PROBE, _BEYOND_CACHE = 48, 300, 1750
 _WELL_CONDITIONED = 0.04
 # Lanczos takes about this many steps times the root of the condition number.
 _STEPS_FOR_A_ROOT = 10
+# A Cholesky factorization and a reduction cost this many steps for each row of the matrix.
+_STEPS_FOR_A_FACTOR, _STEPS_FOR_A_REDUCTION = 0.028, 0.14
+_POLE_COUNTS = np.arange(1, 4)
 # The most shifts for which a Cholesky factorization of each is the cheapest way.
 _FEW_SHIFTS = {Need.NOTHING: 2, Need.TRACE: 2, Need.DIAGONAL: 6}
 
@@ -41,13 +44,18 @@ def _iterative(matrix: Array, shifts: Array, last_pivot: float) -> Iterator[Solv
     size, scale = len(matrix), float(matrix.diagonal().mean())
     # A rule of thumb from the probe. A wrong guess costs time, never accuracy.
     smallest = 0.5 * scale * min(1.0, last_pivot / scale) ** 1.6
-    low, high = shifts.min() + smallest, min(shifts.max(), size * scale / 4) + smallest
-    steps = _STEPS_FOR_A_ROOT * max(1.0, high / low) ** 0.25
+    felt = np.minimum(shifts, size * scale / 4) + smallest
+    low, ratio = felt.min(), felt.max() / felt.min()
     if low > _WELL_CONDITIONED * scale:
         yield partial(lanczos, budget=size // 10)
-    if steps < size / 16:
-        pole = max(float(np.sqrt(low * high)) - smallest, float(shifts.min()))
-        yield partial(inverted_lanczos, pole=pole, budget=size // 10)
+    steps = _STEPS_FOR_A_ROOT * ratio ** (0.25 / _POLE_COUNTS)
+    costs = _POLE_COUNTS * (_STEPS_FOR_A_FACTOR * size + steps)
+    if costs.min() < _STEPS_FOR_A_REDUCTION * size:
+        # Each pole is in the middle of an equal part of the decades that the shifts span.
+        count = _POLE_COUNTS[costs.argmin()]
+        part = np.searchsorted(low * ratio ** (np.arange(1, count) / count), felt)
+        poles = np.maximum(low * ratio ** ((part + 0.5) / count) - smallest, shifts.min())
+        yield partial(inverted_lanczos, poles=poles, budget=size // 5)
 
 
 def candidates(matrix: Array, shifts: Array, need: Need) -> Iterator[Solver]:

@@ -9,12 +9,12 @@ from spark_dkrr.core.solvers.path import Path
 from spark_dkrr.kernels import Array
 
 
-def factorize(matrix: Array, ridge: Array | float) -> Array:
-    """The lower Cholesky factor of `matrix + diag(ridge)`."""
-    shifted = matrix.copy()
+def factorize(matrix: Array, ridge: Array | float, overwrite: bool = False) -> Array:
+    """The Cholesky factor of `matrix + diag(ridge)`, in the lower triangle alone."""
+    shifted = matrix if overwrite else matrix.copy()
     shifted.flat[:: len(matrix) + 1] += ridge
     factor: Array
-    factor, info = lapack.dpotrf(shifted.T, lower=1, overwrite_a=1)
+    factor, info = lapack.dpotrf(shifted.T, lower=1, clean=0, overwrite_a=1)
     if info:
         raise LinAlgError("the shifted kernel matrix is not positive definite")
     return factor
@@ -25,14 +25,22 @@ def substitute(factor: Array, right: Array) -> Array:
     return solution
 
 
-def inverse_diagonal(factor: Array) -> Array:
-    inverse = lapack.dtrtri(factor, lower=1)[0]
+def inverse_corner(factor: Array, count: int) -> Array:
+    """The last `count` columns of the factor's inverse, without the zeros above them."""
+    corner = factor[len(factor) - count :, len(factor) - count :]
+    inverse: Array = lapack.dtrtri(np.triu(corner.T).T, lower=1, overwrite_c=1)[0]
+    return inverse
+
+
+def inverse_diagonal(factor: Array, count: int) -> Array:
+    """The last `count` diagonal entries of the matrix's inverse, at a cost of `count` cubed."""
+    inverse = inverse_corner(factor, count)
     diagonal: Array = np.einsum("ij,ij->j", inverse, inverse)
     return diagonal
 
 
 def invert(factor: Array) -> Array:
-    lower = lapack.dpotri(factor, lower=1)[0]
+    lower = lapack.dpotri(np.triu(factor.T).T, lower=1, overwrite_c=1)[0]
     inverse: Array = lower + lower.T
     inverse.flat[:: len(inverse) + 1] /= 2
     return inverse
@@ -45,7 +53,7 @@ def cholesky(matrix: Array, right: Array, shifts: Array, slack: bool) -> Path:
         factor = factorize(matrix, shift)
         solutions[:, column] = substitute(factor, right)
         if slack:
-            diagonal[:, column] = shift * inverse_diagonal(factor)
+            diagonal[:, column] = shift * inverse_diagonal(factor, len(right))
     return Path(solutions, diagonal.sum(axis=0), diagonal) if slack else Path(solutions)
 
 

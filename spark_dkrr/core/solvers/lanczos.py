@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import LinAlgError, blas, eigh_tridiagonal
 
+from spark_dkrr.core.block import groups
 from spark_dkrr.core.solvers.direct import factorize, substitute
 from spark_dkrr.core.solvers.path import Path
 from spark_dkrr.kernels import Array
@@ -56,17 +57,24 @@ def lanczos(matrix: Array, right: Array, shifts: Array, slack: bool, *, budget: 
     return Path(_krylov(times, right, shifts, np.ones(len(shifts)), budget))
 
 
-def inverted_lanczos(
-    matrix: Array, right: Array, shifts: Array, slack: bool, *, pole: float, budget: int
-) -> Path:
-    """Lanczos on `G = (B + pole I)⁻¹`, for shifts that lie within a few decades of the pole.
-
-    `B + s I = (I + (s - pole) G) G⁻¹`, so one Cholesky factor preconditions every shift.
-    """
+def _around_pole(matrix: Array, right: Array, shifts: Array, pole: float, budget: int) -> Array:
     factor = factorize(matrix, pole)
 
     def divide(vector: Array) -> Array:
         return blas.dtrsv(factor, blas.dtrsv(factor, vector, lower=1), lower=1, trans=1)
 
-    inner = _krylov(divide, right, np.ones(len(shifts)), shifts - pole, budget)
-    return Path(substitute(factor, inner))
+    return substitute(factor, _krylov(divide, right, np.ones(len(shifts)), shifts - pole, budget))
+
+
+def inverted_lanczos(
+    matrix: Array, right: Array, shifts: Array, slack: bool, *, poles: Array, budget: int
+) -> Path:
+    """Lanczos on `G = (B + pole I)⁻¹`, where `poles` names a pole near each shift.
+
+    `B + s I = (I + (s - pole) G) G⁻¹`, so one Cholesky factor preconditions all shifts within a
+    few decades of its pole.
+    """
+    solutions = np.empty((len(right), len(shifts)))
+    for pole, columns in groups(poles):
+        solutions[:, columns] = _around_pole(matrix, right, shifts[columns], pole, budget)
+    return Path(solutions)
