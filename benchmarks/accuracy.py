@@ -126,8 +126,9 @@ if __name__ == "__main__":
     parser.add_argument("--plot", help="a PNG file for error against time")
     options = parser.parse_args()
     session, records = warm_spark(), []
-    for chosen in options.systems:
-        for table in options.tables or table_names(options.folder):
+    # The systems take turns, so that a drift in the machine's speed falls on all of them.
+    for table in options.tables or table_names(options.folder):
+        for chosen in options.systems:
             records.append(measure(session, options.folder, table, chosen))
             print(json.dumps(records[-1]), flush=True)
     report(pd.DataFrame(records))

@@ -1,7 +1,6 @@
 """Tuning what all cells share by leave-one-out: kernel, bandwidth, ridge and scales.
 
-A cell costs the cube of its size, so the search runs on a sample of small cells. Only the last
-steps in bandwidth and ridge use cells of full size.
+A cell costs the cube of its size, so the search runs on a sample of cells of half the size.
 """
 
 from __future__ import annotations
@@ -24,9 +23,9 @@ from spark_dkrr.tuning.settings import Settings
 from spark_dkrr.tuning.subsets import Subsets
 
 _SMALL_ROWS = 600
-_KERNEL_CELLS, _SCALE_CELLS, _COMPARED_CELLS, _FULL_CELLS = 32, 96, 96, 16
+_KERNEL_CELLS, _SCALE_CELLS, _COMPARED_CELLS = 32, 96, 96
 _FEWEST_SCALE_CELLS = 8
-_TIED_EVALUATIONS, _SCALE_EVALUATIONS, _FULL_EVALUATIONS = 8, 16, 5
+_TIED_EVALUATIONS, _SCALE_EVALUATIONS = 8, 16
 _RIDGE_RANGE = (1e-9, 1e5)
 _FIRST_RIDGE_RANGE = (1e-5, 10.0)
 _ROUNDS = 2
@@ -149,9 +148,3 @@ def search_cells(
         if gain < _WORTH_A_ROUND or cells.built == len(cells.router.centres):
             break
     return shapes, stretch
-
-
-def finished(cells: Cells, shape: Shape) -> Shape:
-    """The last steps, on cells of full size."""
-    ones = np.ones(cells.router.centres.shape[1])
-    return _tune(cells, _FULL_CELLS, shape, ones, _FULL_EVALUATIONS)[0]

@@ -15,7 +15,7 @@ from spark_dkrr.core.experts import SHARPNESSES, Experts, cell_weights
 from spark_dkrr.core.tiles import spans
 from spark_dkrr.engine.protocol import Shared, Task
 from spark_dkrr.kernels import Array
-from spark_dkrr.tuning.cell_search import Shape, finished, search_cells
+from spark_dkrr.tuning.cell_search import Shape, search_cells
 from spark_dkrr.tuning.cells import CELL_ROWS, Cells, build_cells
 from spark_dkrr.tuning.final import Mean
 from spark_dkrr.tuning.settings import Settings
@@ -111,4 +111,4 @@ def fit_experts(subsets: Subsets, settings: Settings, mean: Mean, starts: list[S
     shapes, stretch = search_cells(base, settings, starts)
     space = base.scaled(view.scaling.stretched(stretch))
     with build_cells(space, settings.seed) as cells:
-        return _fit_all(space, cells, [finished(cells, one) for one in shapes], stretch, mean)
+        return _fit_all(space, cells, shapes, stretch, mean)
