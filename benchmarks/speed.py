@@ -19,6 +19,12 @@ BANDWIDTHS, REG_PARAMS = np.geomspace(1, 8, 5), np.logspace(-10, -3, 30)
 PROCESSES = LocalEngine(CORES)
 
 
+def around(ours, plain):
+    """The mean time of `ours` before and after `plain`, which evens out a drift, and of `plain`."""
+    before, (_, beside), after = timed(ours)[1], timed(plain), timed(ours)[1]
+    return (before + after) / 2, beside
+
+
 def by_eigh(subsets, x_scored, y_scored):
     """dGCV* with one eigendecomposition for each subset and bandwidth."""
 
@@ -58,7 +64,9 @@ def tuning(spark, folder):
         bandwidth=BANDWIDTHS,
         regParam=REG_PARAMS,
     )
-    model, ours = timed(estimator.fit, train)
+    # One cheap fit of this table first, so that the JVM has compiled what a fit uses.
+    estimator.copy().setParams(bandwidth=1, regParam=1e-3).fit(train)
+    model, before = timed(estimator.fit, train)
     # The model's centres are the scaled rows, subset by subset.
     centres, scaled = model._predictor.mean.centres, model._predictor.scaling(x)
     labels = np.empty(len(y))
@@ -67,6 +75,7 @@ def tuning(spark, folder):
     scored = len(y) * SCORED // SUBSETS
     scores, plain = timed(by_eigh, subsets, centres[:scored], labels[:scored])
     each = by_kernel_ridge(subsets, centres[:scored])
+    ours = (before + timed(estimator.fit, train)[1]) / 2
     gap = np.abs(model.summary.scores.score / scores.ravel() - 1).max()
     print(f"largest relative difference of a score: {gap:.1e}; {model.summary.timings}")
     yield (
@@ -87,8 +96,10 @@ def overhead(spark, folder):
     x, y, features = arrays(folder, "protein")
     train = spark.read.parquet(table_path(folder, "protein"))
     estimator = KernelRidgeRegression(featuresCols=features, kernel=["gaussian", "matern32"])
-    ours = timed(estimator.fit, train)[1]
-    plain = timed(fit_arrays, x, y, estimator._settings(), engine=PROCESSES)[1]
+    ours, plain = around(
+        lambda: estimator.fit(train),
+        lambda: fit_arrays(x, y, estimator._settings(), engine=PROCESSES),
+    )
     yield (
         "a fit beside the in-process engine",
         f"{ours:.1f} s",
@@ -101,10 +112,12 @@ def prediction(spark, folder, rows=1_000_000):
     model = KernelRidgeRegression(bandwidth=3, regParam=1e-5).fit(generated(spark, 20_000, 8))
     data = generated(spark, rows, 8, seed=1).coalesce(CORES).cache()
     data.count()
-    ours = timed(model.transform(data).agg({"prediction": "sum"}).collect)[1]
-    data.unpersist()
     x = np.array_split(np.random.default_rng(0).normal(size=(rows, 8)), 100)
-    plain = timed(PROCESSES.run, lambda task: model._predictor.mean(x[task]).sum(), 100)[1]
+    ours, plain = around(
+        lambda: model.transform(data).agg({"prediction": "sum"}).collect(),
+        lambda: PROCESSES.run(lambda task: model._predictor.mean(x[task]).sum(), 100),
+    )
+    data.unpersist()
     yield (
         "`transform` beside the bare tiled product",
         f"{ours:.1f} s",
@@ -127,10 +140,12 @@ def ceiling(spark, folder):
             for _ in kernels:
                 np.exp(tile, out=out) @ beta[0, : shape[1]]
 
+    def loop(dtype):
+        return timed(tiles.expand, kernels, x, z, beta, dtype)[1]
+
     with threadpool_limits(1):
-        ours = min(timed(tiles.expand, kernels, x, z, beta)[1] for _ in range(3))
-        plain = min(timed(steps)[1] for _ in range(3))
-        single = min(timed(tiles.expand, kernels, x, z, beta, np.float32)[1] for _ in range(3))
+        turns = [(loop(np.float64), timed(steps)[1], loop(np.float32)) for _ in range(9)]
+    ours, plain, single = np.median(turns, axis=0)
     rate = [
         f"{5 * len(x) * len(z) / seconds / 1e9:.2f} G pairs/s" for seconds in (ours, plain, single)
     ]

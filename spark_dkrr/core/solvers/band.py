@@ -1,4 +1,4 @@
-"""One reduction to band form, then a banded solve for each shift. It gives no trace.
+"""One reduction to band form, then a banded solve for each shift.
 
 Half the work of a tridiagonal reduction is matrix-vector products, which wait on memory once the
 matrix outgrows the cache. Stopping at a band leaves only matrix products.
@@ -7,7 +7,7 @@ matrix outgrows the cache. Stopping at a band leaves only matrix products.
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import blas, lapack, solveh_banded
+from scipy.linalg import blas, cho_solve_banded, cholesky_banded, lapack
 
 from spark_dkrr.core.solvers.path import Path
 from spark_dkrr.kernels import Array
@@ -39,16 +39,36 @@ def _reduce(matrix: Array) -> tuple[Array, list[tuple[Array, Array]]]:
     return bands, reflections
 
 
+def _inverse_trace(factor: Array) -> float:
+    """The trace of `(L Lᵀ)⁻¹` for a banded `L`, by Takahashi's recurrence over its blocks."""
+    size = factor.shape[1]
+    count = -(-size // WIDTH)
+    # Ones fill up the last block. Rows one entry longer than a block pair shear the band upright.
+    padded = np.zeros((count * WIDTH, 2 * WIDTH + 1))
+    padded[:size, : WIDTH + 1], padded[size:, 0] = factor.T, 1.0
+    blocks = padded.reshape(count, -1)[:, : 2 * WIDTH**2].reshape(count, WIDTH, 2 * WIDTH)
+    diagonal, inverse = np.empty((count, WIDTH)), np.zeros((WIDTH, WIDTH))
+    for index in reversed(range(count)):
+        own = lapack.dtrtri(blocks[index, :, :WIDTH])[0]
+        link = own @ blocks[index, :, WIDTH:]
+        inverse = own @ own.T + link @ inverse @ link.T
+        diagonal[index] = inverse.diagonal()
+    return float(diagonal.ravel()[:size].sum())
+
+
 def band(matrix: Array, right: Array, shifts: Array, slack: bool) -> Path:
     bands, reflections = _reduce(matrix)
     rotated = right.copy()
     for v, t in reflections:
         rotated[-len(v) :] -= v @ (rotated[-len(v) :] @ v @ t)
-    solutions = np.empty((len(right), len(shifts)))
+    solutions, slacks = np.empty((len(right), len(shifts))), np.empty(len(shifts))
     for column, shift in enumerate(shifts):
         shifted = bands.copy(order="F")
         shifted[0] += shift
-        solutions[:, column] = solveh_banded(shifted, rotated, True, lower=True, check_finite=False)
+        factor = cholesky_banded(shifted, overwrite_ab=True, lower=True, check_finite=False)
+        solutions[:, column] = cho_solve_banded((factor, True), rotated, check_finite=False)
+        if slack:
+            slacks[column] = shift * _inverse_trace(factor)
     for v, t in reversed(reflections):
         solutions[-len(v) :] -= v @ (t @ (v.T @ solutions[-len(v) :]))
-    return Path(solutions)
+    return Path(solutions, slacks if slack else None)
