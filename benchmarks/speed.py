@@ -75,21 +75,17 @@ def tuning(spark, folder):
     scored = len(y) * SCORED // SUBSETS
     scores, plain = timed(by_eigh, subsets, centres[:scored], labels[:scored])
     each = by_kernel_ridge(subsets, centres[:scored])
-    ours = (before + timed(estimator.fit, train)[1]) / 2
+    again, after = timed(estimator.fit, train)
     gap = np.abs(model.summary.scores.score / scores.ravel() - 1).max()
     print(f"largest relative difference of a score: {gap:.1e}; {model.summary.timings}")
-    yield (
-        "grid search beside `eigh`",
-        f"{ours:.1f} s",
-        f"{plain:.1f} s",
-        f"{plain / ours:.2f} times as fast",
-    )
-    yield (
-        "beside `KernelRidge`",
-        f"{ours:.1f} s",
-        f"{each:.0f} s",
-        f"{each / ours:.1f} times as fast",
-    )
+    whole = (before + after) / 2
+    # The plain versions end with the scores. A fit goes on to a model and its intervals.
+    later = ("fitting the chosen model", "calibrating intervals")
+    search = whole - sum(m.summary.timings[phase] for m in (model, again) for phase in later) / 2
+    for name, seconds in (("`eigh`", plain), ("`KernelRidge`", each)):
+        for work, ours in (("the grid search", search), ("the whole fit", whole)):
+            ratio = f"{seconds / ours:.2f} times as fast"
+            yield f"{work} beside {name}", f"{ours:.1f} s", f"{seconds:.1f} s", ratio
 
 
 def overhead(spark, folder):

@@ -15,11 +15,25 @@ from spark_dkrr.kernels import Array
 WIDTH = 48
 
 
+def _trailing(rest: Array, store: Array) -> Array:
+    """The lower triangle of `rest` past its first panel, moved to the front of `store`.
+
+    SciPy's BLAS needs a contiguous matrix. `rest` may lie in `store` itself, which keeps the
+    work in cache: each strip lands before the place it came from.
+    """
+    size = len(rest) - WIDTH
+    moved = store[: size * size].reshape(size, size).T
+    for start in range(0, size, WIDTH):
+        source = rest[start + WIDTH :, start + WIDTH : start + 2 * WIDTH]
+        moved[start:, start : start + WIDTH] = source
+    return moved
+
+
 def _reduce(matrix: Array) -> tuple[Array, list[tuple[Array, Array]]]:
     """The lower band, and for each panel `(V, T)` with the reflection `I - V T Vᵀ`."""
     bands = np.zeros((WIDTH + 1, len(matrix)), order="F")
     reflections = []
-    rest = matrix.T
+    rest, store = matrix.T, np.empty(matrix.size)
     for start in range(0, len(matrix), WIDTH):
         panel = np.zeros((2 * WIDTH, min(WIDTH, len(rest))))
         panel[: min(WIDTH, len(rest))] = rest[:WIDTH, :WIDTH]
@@ -28,7 +42,7 @@ def _reduce(matrix: Array) -> tuple[Array, list[tuple[Array, Array]]]:
             panel[WIDTH : WIDTH + count] = np.triu(packed[:count])
             v = packed[:, :count]
             v[:count] = np.tril(v[:count], -1) + np.eye(count)
-            rest = np.array(rest[WIDTH:, WIDTH:], order="F")
+            rest = _trailing(rest, store)
             u = blas.dgemm(1.0, v, t)
             w = blas.dsymm(1.0, rest, u, lower=1)
             w = blas.dgemm(-0.5, v, blas.dgemm(1.0, u, w, trans_a=1), 1.0, w, overwrite_c=1)
