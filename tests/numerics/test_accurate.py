@@ -18,6 +18,8 @@ from spark_dkrr.kernels import make_kernel
 from spark_dkrr.ml.fitted import compressed
 from spark_dkrr.tuning import cells, scales
 from spark_dkrr.tuning.arrays import fit_arrays
+from spark_dkrr.tuning.grid import GridSearch
+from spark_dkrr.tuning.scoring import Scorer
 from spark_dkrr.tuning.settings import Settings
 from spark_dkrr.tuning.subsets import Subsets
 
@@ -88,6 +90,39 @@ def test_cells_are_bounded_with_duplicates_and_outliers_and_overlap_across_regio
         nearest = np.unique(x, axis=0)
         nearest = nearest[np.argsort(cdist([centre], nearest)[0])[:500]]
         assert np.abs(centre).max() > 10 or np.isin(nearest[:, 0], cell.sites.x[:, 0]).mean() > 0.98
+
+
+def test_a_sample_of_cells_is_the_first_of_all_cells_and_spreads_over_the_table():
+    x, y = table(9000, 2)
+    subsets = subsets_of(x, y, 6)[0]
+
+    def keys(most):
+        with cells.build_cells(subsets, 3, 300, most) as built:
+            return built.parts.map(lambda task, cell: cell.sites.key.tolist())
+
+    some, every = keys(20), keys(None)
+    assert some == every[:20] and len(every) > 60 and max(map(len, every)) == 300
+    assert np.abs(x[np.concatenate(some)].mean(axis=0) - x.mean(axis=0)).max() < 0.4 * x.std()
+
+
+def test_a_cell_whose_matrix_is_singular_still_fits_and_predicts():
+    x = np.linspace(0, 1, 80)[:, None]
+    rows = Block(x, np.sin(x[:, 0]), np.ones(80), np.ones(80), np.arange(80))
+    beta, held_out = fit_cell(make_kernel("gaussian"), 1e-16, Sites.of(rows), rows.take(slice(5)))
+    assert np.isfinite(beta).all()
+    assert_allclose(held_out, rows.y[:5], atol=0.05)
+
+
+@pytest.mark.parametrize("guess", [1e-11, 1e-4, 1.0])
+def test_a_short_grid_grows_to_the_score_of_the_full_one_from_a_poor_guess(guess):
+    settings = Settings(bandwidth=(2.0,))
+    scorer = Scorer(subsets_of(*table(600), 4)[0], settings, "dgcv")
+    full, short = (
+        GridSearch(scorer, make_kernel("gaussian"), None, middle).run().best
+        for middle in (None, guess)
+    )
+    assert short.score == pytest.approx(full.score, rel=0.005)
+    assert len(short.reg_params) < len(full.reg_params)
 
 
 def test_the_router_of_many_centres_nearly_always_finds_the_nearest():
