@@ -16,6 +16,9 @@ from spark_dkrr.core.tiles import COLUMNS, ROWS, spans
 from spark_dkrr.kernels import Array, Radial
 from spark_dkrr.kernels.distance import lift, snap
 
+# Scored rows are copied several times, so those of a wide table go in runs of this many numbers.
+_RUN_NUMBERS = 1 << 21
+
 
 def _strips(
     kernel: Radial, x: Array, z: Array, lower: bool = False
@@ -79,13 +82,16 @@ def local_gradients(
     matrix, slope = gram_with_slope(kernel, block.x)
     system = LocalSystem(matrix, block, reg_param)
     beta = system.coefficients
-    reached, direct = np.zeros(block.size), Outer(pull, beta, x, block.x)
-    for rows, values, slopes in _strips(kernel, x, block.x):
-        reached += pull[rows] @ values
-        direct.add(rows, slopes)
+    reached, direct = np.zeros(block.size), np.zeros(x.shape[1])
+    for run in spans(len(x), max(ROWS, _RUN_NUMBERS // x.shape[1])):
+        outer = Outer(pull[run], beta, x[run], block.x)
+        for rows, values, slopes in _strips(kernel, x[run], block.x):
+            reached += pull[run][rows] @ values
+            outer.add(rows, slopes)
+        direct += outer.total()
     adjoint = system.solve(reached)
     through_fit = Outer(adjoint, beta, block.x, block.x).add(slice(None), slope)
-    by_scales = through_fit.total() - direct.total()
+    by_scales = through_fit.total() - direct
     by_fit = np.array([-adjoint @ (system.ridge * beta), *by_scales])
     if not block.v.any():
         return by_fit, 0.0, np.zeros_like(by_fit)

@@ -19,7 +19,7 @@ from spark_dkrr.core.cells import Router, cell_centres, even_groups, means
 from spark_dkrr.core.shuffle import generator
 from spark_dkrr.engine.protocol import Parts, Shared, Task
 from spark_dkrr.kernels import Array
-from spark_dkrr.tuning.placement import starts
+from spark_dkrr.tuning.placement import rows_in_a_task, starts
 from spark_dkrr.tuning.subsets import Subsets, View
 
 CELL_ROWS = 1200
@@ -28,7 +28,6 @@ OWN_SHARE = 1 / 3
 REGION_ROWS = 16_000
 _REGION_SAMPLE = 64
 _OFFERS = 8
-_ROWS_IN_A_TASK = 14_400
 
 
 class Cells(NamedTuple):
@@ -128,7 +127,7 @@ def build_cells(
         router = Router(np.concatenate(centres)[np.argsort(numbers)])
         built = min(len(numbers), most or len(numbers))
         layout = stack.enter_context(engine.share(_Layout(router, homes, size, built)))
-        batch = min(_ROWS_IN_A_TASK // size, -(-built // engine.parallelism))
+        batch = max(1, min(rows_in_a_task(subsets.width) // size, -(-built // engine.parallelism)))
         parts = regions.regroup(partial(_offer, layout), partial(_accept, size), built, batch)
         stack.callback(parts.release)
         yield Cells(parts, router, built)

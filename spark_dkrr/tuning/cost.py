@@ -12,9 +12,9 @@ GRID_MATRICES = 4
 _DECOMPOSITION = 8.5e-11  # times n³, for a subset and a bandwidth
 _PAIR = 3.2e-9  # for a pair of rows and a bandwidth
 _PAIR_FEATURE = 2.0e-11  # and for each feature of that pair
-_EXPERT_ROW = 1.0e-3
-_SCALE_SEARCH_ROW, _EXPERT_SEARCH_ROW = 1.0e-2, 1.2e-2  # for each row of their samples
-_SEARCH_ROWS = 8_000
+_EXPERT_ROW = 3.5e-4
+_SCALE_SEARCH_ROW, _EXPERT_SEARCH_ROW = 7e-3, 3.5e-3  # for each row of their samples
+_EXPERT_SEARCH_ROWS = 10_000
 _START = 2.0
 # Rows and coefficients pass through the driver, which more cores do not speed up. An assumption.
 _DRIVER_BYTES_A_SECOND, _AUTOMATIC_REG_PARAMS = 1e8, 27
@@ -22,6 +22,8 @@ _DRIVER_BYTES_A_SECOND, _AUTOMATIC_REG_PARAMS = 1e8, 27
 # An automatic bandwidth grid ends with about this many points.
 _AUTOMATIC_BANDWIDTHS = 5
 _NEWTON_FACTOR = 4
+# A pass over a few λ, as a share of a whole one.
+_SHORT_GRID = 0.5
 
 
 def seconds(
@@ -32,9 +34,9 @@ def seconds(
         len(as_tuple(settings.bandwidth)) or _AUTOMATIC_BANDWIDTHS if k.get_bandwidth() else 1
         for k in settings.kernels()
     ]
-    total = max(passes) if settings.learn_feature_scales else sum(passes)
-    if settings.learn_feature_scales and settings.local_experts and rows > 2 * _SEARCH_ROWS:
-        total = 1
+    total: float = max(passes) if settings.learn_feature_scales else sum(passes)
+    if settings.sample_settles_bandwidth(rows):
+        total = _SHORT_GRID
     if settings.search == "newton":
         total *= _NEWTON_FACTOR
     one_pass = _DECOMPOSITION * sum(size**3 for size in sizes)
@@ -42,11 +44,12 @@ def seconds(
     work = (total + 0.5) * one_pass / min(cores, len(sizes))
     columns = width + (len(as_tuple(settings.reg_param)) or _AUTOMATIC_REG_PARAMS)
     work += 8 * total * rows * columns / _DRIVER_BYTES_A_SECOND
-    sampled = min(rows, _SEARCH_ROWS) / min(cores, 8)
+    searching = min(cores, 8)
     if settings.learn_feature_scales:
-        work += _SCALE_SEARCH_ROW * sampled
+        work += _SCALE_SEARCH_ROW * min(rows, settings.scale_search_rows) / searching
     if settings.local_experts:
-        work += _EXPERT_SEARCH_ROW * sampled + _EXPERT_ROW * rows / cores
+        work += _EXPERT_SEARCH_ROW * min(rows, _EXPERT_SEARCH_ROWS) / searching
+        work += _EXPERT_ROW * rows / cores
     return _START + work
 
 

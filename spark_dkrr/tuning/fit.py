@@ -28,7 +28,7 @@ from spark_dkrr.tuning.settings import Settings
 from spark_dkrr.tuning.subsets import Subsets
 from spark_dkrr.tuning.survey import Chunk, Survey
 
-# The cells use this many of the kernels that did best on the sample.
+# The cells use this many kernels: the global mean's, and those that did best on the sample.
 _EXPERT_KERNELS = 3
 
 
@@ -64,12 +64,13 @@ def recommend(choices: list[Choice], tolerance: float) -> Choice:
 
 def _first_shapes(choice: Choice, learned: Learned) -> list[Shape]:
     """A ridge of N λ makes one fit of all rows as smooth as the mean of the subsets' fits."""
-    leading = sorted(learned.curves, key=lambda curve: curve.score)[:_EXPERT_KERNELS]
-    guesses = {curve.kernel.label(): (curve, learned.rows) for curve in leading}
-    guesses[choice.best.kernel.label()] = (choice.best, choice.subsets.rows)
+    winner = choice.best.kernel.label()
+    leading = sorted(learned.curves, key=lambda curve: curve.score)
+    guesses = [(choice.best, choice.subsets.rows)]
+    guesses += [(curve, learned.rows) for curve in leading if curve.kernel.label() != winner]
     return [
         Shape(curve.kernel, rows * float(curve.reg_params[curve.best]))
-        for curve, rows in guesses.values()
+        for curve, rows in guesses[:_EXPERT_KERNELS]
         if isinstance(curve.kernel, Radial)
     ]
 

@@ -30,9 +30,14 @@ def starts(sizes: Sequence[int]) -> Array:
     return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
 
 
-def _batch(sizes: Sequence[int], cores: int) -> int:
-    spare = min(len(sizes) // (_TASKS_FOR_A_CORE * cores), _MOST_TASK_ROWS // max(sizes))
-    return max(1, _TASK_ROWS // max(sizes), spare)
+def rows_in_a_task(width: int) -> int:
+    """The most rows that parts which share a task should have together."""
+    return min(_MOST_TASK_ROWS, BUCKET_BYTES // (8 * (width + 4)))
+
+
+def _batch(sizes: Sequence[int], width: int, cores: int) -> int:
+    wanted = max(_TASK_ROWS // max(sizes), len(sizes) // (_TASKS_FOR_A_CORE * cores))
+    return max(1, min(wanted, rows_in_a_task(width) // max(sizes)))
 
 
 def _by_content(target: int, pieces: list[Block]) -> Block:
@@ -66,8 +71,8 @@ def _to_bucket(splitters: Array, source: int, chunk: Chunk) -> Iterator[tuple[in
 class Ranked:
     """All rows in sorted buckets, from which random subsets of any sizes can be dealt."""
 
-    def __init__(self, buckets: Parts[Block], count: int, seed: int) -> None:
-        self._buckets, self._seed = buckets, seed
+    def __init__(self, buckets: Parts[Block], count: int, width: int, seed: int) -> None:
+        self._buckets, self._width, self._seed = buckets, width, seed
         self._first = {0: 0}
         if count > 1:
             ids, sizes = zip(*buckets.map(lambda task, block: (task.id, block.size)), strict=True)
@@ -81,7 +86,7 @@ class Ranked:
             kept = block._replace(key=positions)
             return deal(kept, np.searchsorted(bounds, positions, side="right") - 1)
 
-        return self._buckets.regroup(split, by_key, len(sizes), _batch(sizes, cores))
+        return self._buckets.regroup(split, by_key, len(sizes), _batch(sizes, self._width, cores))
 
 
 @contextmanager
@@ -90,7 +95,7 @@ def ranked(chunks: Parts[Chunk], found: Survey, seed: int) -> Iterator[Ranked]:
     with ExitStack() as stack:
         buckets = chunks.regroup(partial(_to_bucket, _splitters(found, count)), _by_content, count)
         stack.callback(buckets.release)
-        yield Ranked(buckets, count, seed)
+        yield Ranked(buckets, count, found.width, seed)
 
 
 def given_subsets(chunks: Parts[Chunk], found: Survey, cores: int) -> Parts[Block]:
@@ -108,4 +113,4 @@ def given_subsets(chunks: Parts[Chunk], found: Survey, cores: int) -> Parts[Bloc
         block = block.take(permute(np.arange(block.size), block.size, 0))
         return block._replace(key=bounds[subset] + np.arange(block.size))
 
-    return chunks.regroup(split, merge, len(sizes), _batch(sizes, cores))
+    return chunks.regroup(split, merge, len(sizes), _batch(sizes, found.width, cores))

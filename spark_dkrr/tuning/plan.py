@@ -131,7 +131,7 @@ def announce(engine: Engine, found: Survey, sizes: Sequence[int], settings: Sett
         bandwidths = 1
     log.info(
         "Plan: %s rows x %d features; m = %d subsets of up to %s rows, m* = %d; %s; first grid of "
-        "%d bandwidth(s) x %d λ; %s for each task; roughly %s on %d cores",
+        "%d bandwidth(s) x %d λ%s; %s for each task; roughly %s on %d cores",
         f"{found.rows:,}",
         found.width,
         len(sizes),
@@ -140,6 +140,7 @@ def announce(engine: Engine, found: Survey, sizes: Sequence[int], settings: Sett
         ", ".join(settings.kernel),
         bandwidths,
         len(as_tuple(settings.reg_param) or FIRST_EXPONENTS),
+        ", on a sample" if settings.sample_settles_bandwidth(found.rows) else "",
         _size(needed),
         cost.in_words(cost.seconds(sizes, found.width, limit, settings, engine.parallelism)),
         engine.parallelism,

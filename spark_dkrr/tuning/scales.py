@@ -31,8 +31,6 @@ from spark_dkrr.tuning.settings import Settings
 from spark_dkrr.tuning.subsets import Subsets
 
 _SUBSET_ROWS, _SUBSETS = 1000, 8
-# The cells go on from these scales at full density, so before them a smaller sample will do.
-_SUBSET_ROWS_BEFORE_EXPERTS = 600
 _SCORED_ROWS = 4000
 _UNSEEN_ROWS, _UNSEEN_SHARE = 4000, 0.25
 _FEWEST_ROWS = 80
@@ -54,7 +52,7 @@ class Learned(NamedTuple):
 def _sample(subsets: Subsets, settings: Settings) -> Iterator[tuple[Subsets, Block]]:
     """Small subsets for the search, and other rows that it never sees, both as they came."""
     unseen = min(_UNSEEN_ROWS, int(_UNSEEN_SHARE * subsets.rows))
-    most = _SUBSETS * (_SUBSET_ROWS_BEFORE_EXPERTS if settings.local_experts else _SUBSET_ROWS)
+    most = settings.scale_search_rows
     rows, total, seed = min(subsets.rows - unseen, most), subsets.rows, settings.seed
     # With two subsets or more, a fit that interpolates is still scored on rows it has not seen.
     sizes = even_sizes(rows, _SUBSETS if rows == most else max(2, -(-rows // _SUBSET_ROWS)))
@@ -197,7 +195,6 @@ def learn_scales(subsets: Subsets, settings: Settings, candidates: list[Candidat
     winner, reg_param = _winner(curves if keep or other_kernel else plain[:1])
     (kernel_of_winner,) = (one.kernel for one in candidates if type(one.kernel) is type(winner))
     chosen = Candidate(kernel_of_winner, scaling, winner.bandwidth if keep else None)
-    # On a large table the experts carry the detail, and the sample has found the bandwidth.
-    if keep and settings.local_experts and subsets.rows > 2 * sample.rows:
+    if keep and settings.sample_settles_bandwidth(subsets.rows):
         chosen = chosen._replace(settled=reg_param * sample.rows / subsets.rows)
     return Learned([chosen], keep, curves, sample.rows)

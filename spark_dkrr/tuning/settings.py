@@ -68,6 +68,16 @@ class Settings:
         self._check_values()
         self._check_combinations()
 
+    @property
+    def scale_search_rows(self) -> int:
+        """The most rows for learning scales. Cells go on from the result, so they need fewer."""
+        return 4800 if self.local_experts else 8000
+
+    def sample_settles_bandwidth(self, rows: int) -> bool:
+        """On a large table the experts carry the detail, and the sample finds the bandwidth."""
+        both = self.learn_feature_scales and self.local_experts
+        return both and rows > 2 * self.scale_search_rows
+
     def kernels(self) -> list[Kernel]:
         return [
             make_kernel(

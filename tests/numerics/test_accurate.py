@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import dgcv, differences, kernel_function, rmse, smoother, table
 from scipy.spatial.distance import cdist
 
+from spark_dkrr.core import scale_gradient
 from spark_dkrr.core.block import Block
 from spark_dkrr.core.cell_fit import Cell, Sites, fit_cell, loo_loss
 from spark_dkrr.core.cells import Router
@@ -18,8 +19,9 @@ from spark_dkrr.kernels import make_kernel
 from spark_dkrr.ml.fitted import compressed
 from spark_dkrr.tuning import cells, scales
 from spark_dkrr.tuning.arrays import fit_arrays
-from spark_dkrr.tuning.grid import GridSearch
+from spark_dkrr.tuning.grid import FIRST_EXPONENTS, GridSearch
 from spark_dkrr.tuning.scoring import Scorer
+from spark_dkrr.tuning.search import Candidate, search
 from spark_dkrr.tuning.settings import Settings
 from spark_dkrr.tuning.subsets import Subsets
 
@@ -34,7 +36,10 @@ def subsets_of(x, y, count, w=None):
 
 
 @pytest.mark.parametrize("name", RADIAL)
-def test_the_adjoint_gradient_matches_finite_differences_of_dense_dgcv(name):
+def test_the_adjoint_gradient_matches_finite_differences_of_dense_dgcv(name, monkeypatch):
+    # The scored rows go in several runs, as those of a wide table do.
+    monkeypatch.setattr(scale_gradient, "_RUN_NUMBERS", 75)
+    monkeypatch.setattr(scale_gradient, "ROWS", 1)
     (x, y), w = table(90), np.random.default_rng(0).uniform(0.5, 2, 90)
     subsets, rows = subsets_of(x, y, 3, w)
 
@@ -123,6 +128,17 @@ def test_a_short_grid_grows_to_the_score_of_the_full_one_from_a_poor_guess(guess
     )
     assert short.score == pytest.approx(full.score, rel=0.005)
     assert len(short.reg_params) < len(full.reg_params)
+
+
+@pytest.mark.parametrize(
+    ("chosen", "short"),
+    [({}, True), ({"num_subsets": (2,)}, False), ({"criterion": "ngcv"}, False)],
+)
+def test_the_short_grid_is_only_for_subsets_like_the_samples(chosen, short):
+    subsets = subsets_of(*table(200), 2)[0]
+    settled = Candidate(make_kernel("gaussian"), subsets.view.scaling, 2.0, 1e-3)
+    curve = search(subsets, Settings(**chosen), [settled]).best
+    assert (len(curve.reg_params) < len(FIRST_EXPONENTS)) == short
 
 
 def test_the_router_of_many_centres_nearly_always_finds_the_nearest():

@@ -75,3 +75,13 @@ def test_rows_that_change_between_passes_are_noticed():
     parts.items[0] = parts.items[0]._replace(y=-Y)
     with pytest.raises(DataError, match="other rows"):
         subsets.validation_rows()
+
+
+@pytest.mark.parametrize(
+    ("count", "rows", "width", "cores", "expected"),
+    [(6, 1500, 8, 2, 1), (600, 1500, 8, 2, 8), (600, 1500, 8, 200, 1), (600, 1500, 5000, 2, 1)],
+)
+def test_subsets_share_a_task_only_where_cores_and_memory_allow(
+    count, rows, width, cores, expected
+):
+    assert placement._batch([rows] * count, width, cores) == expected
