@@ -6,7 +6,7 @@ from common import CORES, arrays, markdown, table_names
 
 from spark_dkrr.engine.local import LocalEngine
 from spark_dkrr.fit.arrays import fit_arrays
-from spark_dkrr.fit.settings import Settings
+from spark_dkrr.training.settings import Settings
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

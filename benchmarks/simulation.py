@@ -16,9 +16,9 @@ from spark_dkrr.engine import connect, folding, rdd
 from spark_dkrr.engine.cluster import reading_tasks
 from spark_dkrr.engine.protocol import lane, lane_count
 from spark_dkrr.fit import budget
-from spark_dkrr.fit.settings import Settings
 from spark_dkrr.fit.table import sample_rows
 from spark_dkrr.members.experts import cells, nystroem
+from spark_dkrr.training.settings import Settings
 
 COUNTS = ("tasks", "rounds", "fragments", "scans", "driver")
 # What the data decides, and so is assumed: the bandwidths of each sweep, and the accurate preset's

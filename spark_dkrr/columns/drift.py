@@ -56,6 +56,14 @@ def decoded(encoding: Encoding, x: Array) -> Iterator[Values]:
             yield Values(recipe.column, kind, np.where(filled, np.nan, own[:, 0]))
 
 
+def categories(encoding: Encoding, x: Array) -> Iterator[tuple[str, Sequence[str], Array]]:
+    """Each category's name, its levels, and the position of each row's level or -1."""
+    levels = {recipe.column: recipe.levels for recipe in encoding.recipes}
+    for column in decoded(encoding, x):
+        if column.kind == "category":
+            yield column.name, levels[column.name], column.values
+
+
 def _counts(column: Values, marks: Sequence[float]) -> Array:
     values, size = column.values, 2 * len(marks) + 2
     if column.kind == "category":

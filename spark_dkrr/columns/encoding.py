@@ -11,7 +11,8 @@ import numpy as np
 import pyarrow as pa
 
 from spark_dkrr.columns.cells import Array
-from spark_dkrr.columns.recipe import Feature, Recipe
+from spark_dkrr.columns.feature import Feature
+from spark_dkrr.columns.recipe import Recipe
 from spark_dkrr.errors import DataError
 
 #: Sparse vectors are made dense, so their length is limited.
@@ -88,6 +89,22 @@ class Encoding:
     def time(self) -> int | None:
         """The position of the feature that is the row's time."""
         return next((j for j, feature in enumerate(self.features) if feature.kind == "time"), None)
+
+    @property
+    def time_range(self) -> tuple[float, float, bool]:
+        """The first and the last time of the training rows, and whether those are dates."""
+        assert self.time is not None
+        recipe = self.recipes[self.owners[self.time]]
+        return recipe.low[0], recipe.high[0], recipe.kind == "date"
+
+    @cached_property
+    def from_category(self) -> Array:
+        """For each feature, whether its column is a category."""
+        return np.array([self.recipes[owner].kind == "category" for owner in self.owners])
+
+    def show(self, feature: int, value: float) -> str:
+        """A value of one feature, as its column would have it."""
+        return self.recipes[self.owners[feature]].show(value)
 
     def paired(self, names: Sequence[str]) -> list[tuple[str, Recipe]]:
         """Each used recipe with the column of its own name, or else with the one in its place."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,16 +13,8 @@ import pyarrow.compute as pc
 from spark_dkrr.columns import calendar, dates, numbers, units
 from spark_dkrr.columns.categories import Lookup
 from spark_dkrr.columns.cells import Array
+from spark_dkrr.columns.feature import Feature
 from spark_dkrr.errors import DataError
-
-
-class Feature(NamedTuple):
-    name: str
-    #: "number", "flag" (0 or 1), "gap" (1 where the feature before it was filled in), "code",
-    #: "cycle" (a place on a circle, from 0 to 1), or "time" for the number that is the row's time.
-    kind: str = "number"
-    #: The number of a code's levels. Any other value is -1.
-    levels: int = 0
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,6 @@ from spark_dkrr.fit.ahead import with_later_rows
 from spark_dkrr.fit.budget import MEAN_SUBSETS, Budget, for_accurate
 from spark_dkrr.fit.drafts import Base, Draft, Idea, drafted, fit_draft
 from spark_dkrr.fit.forward import Clock
-from spark_dkrr.fit.settings import Settings
 from spark_dkrr.fit.steps import TunedMean, finish, outside, tuned_mean
 from spark_dkrr.fit.table import Table, collected, is_crowded, sample_of, sample_rows
 from spark_dkrr.kernels import Array
@@ -32,6 +31,7 @@ from spark_dkrr.members.views import views
 from spark_dkrr.model.blend import blended
 from spark_dkrr.model.model import Model
 from spark_dkrr.model.parts import swapped
+from spark_dkrr.training.settings import Settings
 
 # Beyond this many samples, a member is first tried on one.
 _SAMPLES_WORTH_A_TRIAL = 2

@@ -17,13 +17,13 @@ from spark_dkrr.columns.schema import Schema, Wanted
 from spark_dkrr.dgcv.survey import Chunk, Input, survey
 from spark_dkrr.engine.journal import Journal
 from spark_dkrr.engine.local import LocalEngine
-from spark_dkrr.fit.refit.recipe import settings_after
+from spark_dkrr.fit.refit import refit_settings
 from spark_dkrr.fit.run import fit
-from spark_dkrr.fit.settings import Settings
 from spark_dkrr.kernels import Array
 from spark_dkrr.linalg.block import Block
 from spark_dkrr.linalg.tiles import spans
 from spark_dkrr.model.model import Model
+from spark_dkrr.training.settings import Settings
 
 _CHUNK_ROWS = 50_000
 
@@ -62,7 +62,7 @@ def fit_frame(
     earlier: Model | None = None,
 ) -> Model:
     """Every other column is a feature, and missing values are filled in."""
-    settings = settings_after(earlier, settings) if earlier else settings
+    settings = refit_settings(earlier, settings) if earlier else settings
     kinds = {"b": "boolean", "i": "number", "u": "number", "f": "number"}
     wanted = [
         Wanted(name, kinds.get(frame[name].dtype.kind, "text"), categorical=name in categorical)

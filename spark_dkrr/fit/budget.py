@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from spark_dkrr.fit.settings import Settings
 from spark_dkrr.linalg.projection import MOST_CENTRES
+from spark_dkrr.training.settings import Settings
 
 #: The centres of the accurate preset take no more than this, unless `maxCenters` says otherwise.
 DEFAULT_BYTES = 190_000_000

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from spark_dkrr.columns.recipe import Feature
+from spark_dkrr.columns.feature import Feature
 from spark_dkrr.fit.drafts import Base, Draft, Idea, space_for
 from spark_dkrr.fit.table import Table
 from spark_dkrr.kernels import Array, Radial

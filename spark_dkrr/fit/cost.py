@@ -11,9 +11,9 @@ from spark_dkrr.dgcv.settings import as_tuple
 from spark_dkrr.dgcv.sweep import takes_sums
 from spark_dkrr.engine.protocol import Engine, wave_size
 from spark_dkrr.fit.budget import DEFAULT_BYTES, for_paper, site_bytes
-from spark_dkrr.fit.settings import Settings
 from spark_dkrr.linalg.projection import MOST_CENTRES
 from spark_dkrr.linalg.tiles import ROWS
+from spark_dkrr.training.settings import Settings
 
 GRID_MATRICES = 4
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spark_dkrr.columns.recipe import Feature
+from spark_dkrr.columns.feature import Feature
 from spark_dkrr.fit.table import HeldOut, Table
 from spark_dkrr.kernels import Array, Radial
 from spark_dkrr.linalg.block import Block, copies, row_keys

@@ -19,7 +19,6 @@ from spark_dkrr.dgcv.subsets import View
 from spark_dkrr.engine.protocol import in_tasks
 from spark_dkrr.fit.findings import rmse
 from spark_dkrr.fit.forward import Clock, Origin, with_time
-from spark_dkrr.fit.settings import Settings
 from spark_dkrr.fit.table import sample_of
 from spark_dkrr.kernels import Array, Kernel
 from spark_dkrr.linalg.block import Block
@@ -28,6 +27,7 @@ from spark_dkrr.linalg.solvers.choice import Need
 from spark_dkrr.linalg.tiles import expand
 from spark_dkrr.members.mean import Mean
 from spark_dkrr.model.model import Model
+from spark_dkrr.training.settings import Settings
 
 _LARGEST = 0.01
 # The largest λ whose error is within this share of the least is taken.

@@ -15,7 +15,6 @@ from spark_dkrr.engine.journal import Journal
 from spark_dkrr.fit import findings
 from spark_dkrr.fit.budget import for_paper
 from spark_dkrr.fit.held_mean import held_in_time
-from spark_dkrr.fit.settings import Settings
 from spark_dkrr.fit.steps import TunedMean, finish, outside, tuned_mean
 from spark_dkrr.kernels import Array, Radial
 from spark_dkrr.members.experts.cells import CELL_ROWS
@@ -27,6 +26,7 @@ from spark_dkrr.members.scales.search import Learned, learn_scales
 from spark_dkrr.model.blend import beside_the_first, blended
 from spark_dkrr.model.model import Model
 from spark_dkrr.model.record import LocalExperts
+from spark_dkrr.training.settings import Settings
 
 # The cells use this many kernels: the global mean's, and those that did best on the sample.
 _EXPERT_KERNELS = 3

@@ -19,9 +19,9 @@ from spark_dkrr.engine.machine import this_machine
 from spark_dkrr.engine.protocol import Engine
 from spark_dkrr.errors import DataError, ParameterError
 from spark_dkrr.fit import cost
-from spark_dkrr.fit.settings import Settings
 from spark_dkrr.fit.table import sample_rows
 from spark_dkrr.members.experts.refinement import HELD_BYTES
+from spark_dkrr.training.settings import Settings
 
 # LAPACK indexes its workspace with 32-bit integers.
 _LAPACK_ROWS = 32_000

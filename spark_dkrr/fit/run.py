@@ -19,9 +19,9 @@ from spark_dkrr.fit.accurate import fit_accurate
 from spark_dkrr.fit.paper import fit_paper
 from spark_dkrr.fit.portrait import with_portrait
 from spark_dkrr.fit.refit.recipe import check_columns, refit
-from spark_dkrr.fit.settings import Settings
 from spark_dkrr.model.model import Model
 from spark_dkrr.model.parts import centres_in
+from spark_dkrr.training.settings import Settings
 
 Recipe = Callable[[list[Subsets], Encoding, Settings, Journal], Model]
 
@@ -40,7 +40,7 @@ def fit(
     journal: Journal,
     earlier: Model | None = None,
 ) -> Model:
-    """With an `earlier` model, `settings` are those of `settings_after`."""
+    """With an `earlier` model, `settings` are those of `refit_settings`."""
     recipe: Recipe = fit_accurate if settings.accurate else fit_paper
     if earlier:
         check_columns(earlier, encoding)

@@ -14,7 +14,6 @@ from spark_dkrr.dgcv.search import Candidate, Choice, recommend, search
 from spark_dkrr.dgcv.subsets import Subsets
 from spark_dkrr.engine.journal import Journal
 from spark_dkrr.fit import findings
-from spark_dkrr.fit.settings import Settings
 from spark_dkrr.kernels import Array
 from spark_dkrr.linalg.block import Block
 from spark_dkrr.members.mean import Mean, Scaled
@@ -22,6 +21,7 @@ from spark_dkrr.members.member import Fitted, Part
 from spark_dkrr.model.intervals import Outside, calibrate
 from spark_dkrr.model.model import Model
 from spark_dkrr.model.predictor import Predictor
+from spark_dkrr.training.settings import Settings
 
 _RANGE_IN_DEVIATIONS = 3.5
 

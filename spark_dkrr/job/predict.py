@@ -14,13 +14,13 @@ from pyspark.sql import types as T
 
 from spark_dkrr.engine import storage
 from spark_dkrr.engine.journal import log
-from spark_dkrr.fit.settings import check_positive
 from spark_dkrr.job import drift, flags, prepare, trained
 from spark_dkrr.job.failures import Drifted
 from spark_dkrr.job.output import Output
 from spark_dkrr.job.reading.source import read
 from spark_dkrr.ml.encoder import FEATURES
 from spark_dkrr.ml.sources import as_array, quoted
+from spark_dkrr.training.settings import check_positive
 
 # A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
 _FORMULA_STARTS = "=+-@\t\r"

@@ -17,8 +17,7 @@ from pyspark.sql import SparkSession
 import spark_dkrr
 from spark_dkrr.engine.journal import log
 from spark_dkrr.errors import ParameterError
-from spark_dkrr.fit.refit.recipe import settings_after
-from spark_dkrr.fit.settings import check_positive
+from spark_dkrr.fit.refit import refit_settings
 from spark_dkrr.job import evaluate, flags, prepare, trained
 from spark_dkrr.job.failures import NotGoodEnough
 from spark_dkrr.job.output import Output
@@ -31,6 +30,7 @@ from spark_dkrr.ml.model import KernelRidgeRegressionModel
 from spark_dkrr.ml.predicting import check_compression
 from spark_dkrr.model.record import as_json
 from spark_dkrr.report.page import render
+from spark_dkrr.training.settings import check_positive
 
 _FROM_SUMMARY = (
     *("rows", "skippedRows", "kernel", "kernelParameters", "bandwidth", "regParam", "criterion"),
@@ -100,7 +100,7 @@ def train(
     started = time.perf_counter()
     settings = estimator._settings()
     if earlier:
-        settings = settings_after(earlier._model, settings)
+        settings = refit_settings(earlier._model, settings)
         options.timeCol = settings.time_col
     training = prepare.for_training(table, options, settings.accurate)
     _announce(training)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spark_dkrr.columns.recipe import Feature
+from spark_dkrr.columns.feature import Feature
 from spark_dkrr.kernels import Array
 from spark_dkrr.members.effects.choice import quantile_knots
 from spark_dkrr.members.effects.terms import Effects

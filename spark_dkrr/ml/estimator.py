@@ -14,7 +14,7 @@ from pyspark.sql import DataFrame
 
 from spark_dkrr.engine.choose import engine_for
 from spark_dkrr.engine.journal import Journal
-from spark_dkrr.fit.refit.recipe import settings_after
+from spark_dkrr.fit.refit import refit_settings
 from spark_dkrr.fit.run import fit
 from spark_dkrr.ml.model import KernelRidgeRegressionModel
 from spark_dkrr.ml.params import KernelRidgeParams, add_setters
@@ -71,7 +71,7 @@ class KernelRidgeRegression(
     def _fit(self, dataset: DataFrame, earlier: Model | None = None) -> KernelRidgeRegressionModel:
         settings, params = self._settings(), self
         if earlier:
-            settings = settings_after(earlier, settings)
+            settings = refit_settings(earlier, settings)
             params = self.copy()._assign(timeCol=settings.time_col, preset=settings.preset)
         params = with_time_column(dataset, params)
         columns = TrainingInput(dataset, params)

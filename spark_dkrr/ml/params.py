@@ -9,9 +9,14 @@ from typing import TYPE_CHECKING, Any
 from pyspark.ml.param import Param, Params
 
 from spark_dkrr.errors import ParameterError, suggest
-from spark_dkrr.fit.settings import Settings, check_choice, check_coverage, checked_probabilities
 from spark_dkrr.ml.specs import DEFAULTS, PRESETS, SPECS, Spec
 from spark_dkrr.model.record import snake_case
+from spark_dkrr.training.settings import (
+    Settings,
+    check_choice,
+    check_coverage,
+    checked_probabilities,
+)
 
 
 def _install(cls: type, verb: str, spec: Spec, method: Callable[..., Any]) -> None:

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from spark_dkrr.errors import DataError, ParameterError
-from spark_dkrr.fit.settings import check_coverage, check_positive, checked_probabilities
 from spark_dkrr.linalg.projection import MOST_CENTRES
 from spark_dkrr.ml.converters import integer, number
 from spark_dkrr.ml.local_rows import local_rows, raw_width
 from spark_dkrr.model.answers import Question, explained, sampling_error
 from spark_dkrr.model.model import Model
 from spark_dkrr.report.summary import Summary
+from spark_dkrr.training.settings import check_coverage, check_positive, checked_probabilities
 
 
 class Predicting:

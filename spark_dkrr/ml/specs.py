@@ -5,8 +5,8 @@ from __future__ import annotations
 from functools import partial
 from typing import Any, NamedTuple
 
-from spark_dkrr.fit.settings import DEFAULT_SEED
 from spark_dkrr.ml.converters import Converter, boolean, checked, integer, number, text, texts
+from spark_dkrr.training.settings import DEFAULT_SEED
 
 
 class Spec(NamedTuple):

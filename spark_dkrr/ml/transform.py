@@ -21,13 +21,13 @@ from spark_dkrr.engine.publish import publish
 from spark_dkrr.engine.session import owner, ship_package
 from spark_dkrr.engine.udf import arrow_function
 from spark_dkrr.errors import DataError
-from spark_dkrr.fit.settings import checked_probabilities
 from spark_dkrr.ml import sources
 from spark_dkrr.ml.batches import matrix
 from spark_dkrr.ml.params import KernelRidgeParams
 from spark_dkrr.model.answers import Question
 from spark_dkrr.model.model import Model
 from spark_dkrr.model.predictor import Predictor
+from spark_dkrr.training.settings import checked_probabilities
 
 _OUTPUTS = ("predictionCol", "lowerCol", "upperCol", "quantilesCol", "contributionsCol")
 _Served = tuple[Predictor, Encoding | None]

@@ -10,11 +10,11 @@ from spark_dkrr.dgcv.survey import Chunk, survey
 from spark_dkrr.engine.local import LocalEngine
 from spark_dkrr.fit import arrays
 from spark_dkrr.fit.arrays import fit_arrays
-from spark_dkrr.fit.settings import Settings
 from spark_dkrr.linalg.block import Block, row_keys
 from spark_dkrr.linalg.scaling import Moments
 from spark_dkrr.linalg.shuffle import permute
 from spark_dkrr.linalg.tiles import spans
+from spark_dkrr.training.settings import Settings
 
 X, Y = table(600)
 FIXED = {"num_subsets": (6,), "bandwidth": 2.0, "reg_param": 1e-3}

@@ -8,7 +8,7 @@ from sklearn.kernel_ridge import KernelRidge
 
 from spark_dkrr.engine.local import LocalEngine
 from spark_dkrr.fit.arrays import fit_arrays
-from spark_dkrr.fit.settings import Settings
+from spark_dkrr.training.settings import Settings
 
 X, Y = table(150)
 NEW = table(20, seed=1)[0]

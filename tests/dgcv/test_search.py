@@ -6,9 +6,9 @@ from reference import dgcv, differences, kernel_function, rmse, smoother, table
 from spark_dkrr import DataError, ParameterError
 from spark_dkrr.dgcv import criteria, derivatives, descent
 from spark_dkrr.fit.arrays import fit_arrays
-from spark_dkrr.fit.settings import Settings
 from spark_dkrr.kernels import make_kernel
 from spark_dkrr.linalg.block import Block
+from spark_dkrr.training.settings import Settings
 
 X, Y = table(400)
 

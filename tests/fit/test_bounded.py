@@ -10,8 +10,8 @@ from spark_dkrr.dgcv.subsets import Subsets
 from spark_dkrr.engine.local import LocalEngine
 from spark_dkrr.fit import budget
 from spark_dkrr.fit.arrays import fit_arrays
-from spark_dkrr.fit.settings import Settings
 from spark_dkrr.model.saved_form import encode
+from spark_dkrr.training.settings import Settings
 
 X, Y = table(5000, 2)
 NEW = table(1000, 2, seed=1)

@@ -11,9 +11,9 @@ from spark_dkrr.dgcv.scoring import Scorer
 from spark_dkrr.dgcv.search import Candidate, search
 from spark_dkrr.dgcv.settings import Axes, Criterion
 from spark_dkrr.fit.arrays import fit_arrays
-from spark_dkrr.fit.settings import Settings
 from spark_dkrr.kernels import make_kernel
 from spark_dkrr.model.parts import swapped
+from spark_dkrr.training.settings import Settings
 
 
 @pytest.mark.parametrize("guess", [1e-11, 1e-4, 1.0])

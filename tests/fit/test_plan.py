@@ -14,8 +14,8 @@ from spark_dkrr.engine.machine import Machine
 from spark_dkrr.engine.protocol import Task
 from spark_dkrr.fit import cost, plan
 from spark_dkrr.fit.arrays import fit_arrays
-from spark_dkrr.fit.settings import Settings
 from spark_dkrr.model.saved_form import encode
+from spark_dkrr.training.settings import Settings
 
 X, Y = table(4000)
 QUICK = {"bandwidth": 2.0, "reg_param": 1e-4, "num_subsets": (80,), "num_validation_subsets": 3}

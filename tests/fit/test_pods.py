@@ -11,7 +11,7 @@ from spark_dkrr.dgcv.survey import Survey
 from spark_dkrr.engine import machine
 from spark_dkrr.engine.local import LocalEngine
 from spark_dkrr.fit import plan
-from spark_dkrr.fit.settings import Settings
+from spark_dkrr.training.settings import Settings
 
 V2 = {"memory.max": 8 << 30, "cpu.max": "max 100000"}
 V1 = {"memory/memory.limit_in_bytes": 8 << 30, "cpu/cpu.cfs_period_us": 100000}

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from reference import rmse
 from scipy.linalg import block_diag
 
-from spark_dkrr.columns.recipe import Feature
+from spark_dkrr.columns.feature import Feature
 from spark_dkrr.engine.local import LocalEngine
 from spark_dkrr.fit.drafts import Base
 from spark_dkrr.fit.table import Table

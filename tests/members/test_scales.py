@@ -6,11 +6,11 @@ from reference import dgcv, differences, kernel_function, smoother, table
 
 from spark_dkrr.engine.protocol import Inline
 from spark_dkrr.fit.arrays import fit_arrays
-from spark_dkrr.fit.settings import Settings
 from spark_dkrr.kernels import make_kernel
 from spark_dkrr.linalg.scaling import Scaling
 from spark_dkrr.members.scales import gradient as scale_gradient
 from spark_dkrr.members.scales import search as scales
+from spark_dkrr.training.settings import Settings
 
 RADIAL = ["gaussian", "laplacian", "matern32", "matern52"]
 

@@ -18,8 +18,8 @@ from support import frame, predictions
 
 from spark_dkrr import Kernel, KernelRidgeRegression, register_kernel
 from spark_dkrr.fit.arrays import fit_arrays
-from spark_dkrr.fit.settings import Settings
 from spark_dkrr.ml.specs import SPECS
+from spark_dkrr.training.settings import Settings
 
 X, Y = table(240)
 FIXED = {"numSubsets": 3, "bandwidth": 2, "regParam": 1e-3}

@@ -12,7 +12,7 @@ from tables import fitted, homes, with_zips
 from spark_dkrr import DataError, KernelRidgeRegression, KernelRidgeRegressionModel
 from spark_dkrr.columns.encoding import Encoding
 from spark_dkrr.fit.arrays import fit_arrays
-from spark_dkrr.fit.settings import Settings
+from spark_dkrr.training.settings import Settings
 
 TABLE = homes()
 X = TABLE[["size", "age"]].to_numpy()

@@ -22,10 +22,10 @@ from spark_dkrr import (
 )
 from spark_dkrr.engine.session import is_connect
 from spark_dkrr.fit.arrays import fit_arrays
-from spark_dkrr.fit.settings import Settings
 from spark_dkrr.ml import persistence
 from spark_dkrr.model import saved_form
 from spark_dkrr.model.parts import KINDS, every
+from spark_dkrr.training.settings import Settings
 
 X, Y = table(300)
 FIXTURES = ROOT / "tests" / "fixtures"

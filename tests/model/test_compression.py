@@ -3,8 +3,8 @@ import pytest
 from reference import rmse, table
 
 from spark_dkrr.fit.arrays import fit_arrays
-from spark_dkrr.fit.settings import Settings
 from spark_dkrr.model.compression import compressed
+from spark_dkrr.training.settings import Settings
 
 
 @pytest.mark.parametrize("name", ["gaussian", "matern32", "polynomial"])

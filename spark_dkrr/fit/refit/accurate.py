@@ -16,9 +16,9 @@ from spark_dkrr.fit.ahead import Outlook, fit_later
 from spark_dkrr.fit.budget import for_accurate
 from spark_dkrr.fit.forward import Clock, with_earlier_time
 from spark_dkrr.fit.refit.staleness import HELD_OUT_ROWS
-from spark_dkrr.fit.settings import Settings
 from spark_dkrr.members.views import views
 from spark_dkrr.model.model import Model
+from spark_dkrr.training.settings import Settings
 
 
 def refit_accurate(

@@ -16,7 +16,6 @@ from spark_dkrr.fit.budget import for_paper
 from spark_dkrr.fit.forward import Clock, with_earlier_time
 from spark_dkrr.fit.held_mean import mean_at
 from spark_dkrr.fit.refit.staleness import HELD_OUT_ROWS
-from spark_dkrr.fit.settings import Settings
 from spark_dkrr.fit.steps import tuned_mean
 from spark_dkrr.kernels import Array, Kernel
 from spark_dkrr.kernels.additive import on_unit_interval
@@ -25,6 +24,7 @@ from spark_dkrr.members.experts.member import Experts
 from spark_dkrr.members.experts.search import Shape
 from spark_dkrr.model.model import Model
 from spark_dkrr.model.parts import every
+from spark_dkrr.training.settings import Settings
 
 
 def _places(earlier: Model, encoding: Encoding, bent: Array) -> Array:

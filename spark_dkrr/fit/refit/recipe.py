@@ -11,8 +11,8 @@ from spark_dkrr.errors import DataError
 from spark_dkrr.fit.refit.accurate import refit_accurate
 from spark_dkrr.fit.refit.paper import refit_paper
 from spark_dkrr.fit.refit.staleness import reasons_to_search, standing
-from spark_dkrr.fit.settings import Settings
 from spark_dkrr.model.model import Model
+from spark_dkrr.training.settings import Settings
 
 _VALIDATION_ROWS = 1000
 
@@ -21,7 +21,7 @@ def _is_accurate(earlier: Model) -> bool:
     return "drafts" in (earlier.record.choices or {})
 
 
-def settings_after(earlier: Model, settings: Settings) -> Settings:
+def refit_settings(earlier: Model, settings: Settings) -> Settings:
     """The earlier model decides what is fitted, whatever the estimator would search."""
     record, several = earlier.record, len(settings.num_subsets or ()) > 1
     if settings.time_col and settings.time_col != record.time_col:

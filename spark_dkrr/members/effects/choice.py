@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from spark_dkrr.columns.recipe import Feature
+from spark_dkrr.columns.feature import Feature
 from spark_dkrr.kernels import Array
 from spark_dkrr.linalg.block import Block
 from spark_dkrr.linalg.solvers.direct import factorize, invert, substitute

@@ -1,0 +1,1 @@
+"""What a fit is given: its settings, its rows, and the ways in which rows are held out."""
