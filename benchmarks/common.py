@@ -1,4 +1,4 @@
-"""What the benchmarks share."""
+"""The Spark session, the tables, the meters and the printing that the benchmarks share."""
 
 import multiprocessing
 import os
@@ -7,6 +7,7 @@ import threading
 import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -14,12 +15,15 @@ import pandas as pd
 import psutil
 
 CORES = os.cpu_count()
+# The meters read the processes this often, in seconds. That costs a few percent of one core.
+SAMPLING_INTERVAL = 0.1
+
 # Numba is optional, so a figure is without it unless the benchmark asks.
 os.environ.setdefault("NUMBA_DISABLE_JIT", "1")
 
 
 def warm_spark(memory="4g"):
-    """A local session that has already run one fit."""
+    """Start a local session on all cores, and run one fit so that later ones pay no start-up."""
     from pyspark.sql import SparkSession
 
     from spark_dkrr import KernelRidgeRegression
@@ -34,82 +38,153 @@ def warm_spark(memory="4g"):
         "spark.sql.shuffle.partitions": str(CORES),
     }
     spark = SparkSession.builder.master(f"local[{CORES}]").config(map=settings).getOrCreate()
-    rows = generated(spark, 4000, 3)
-    KernelRidgeRegression(numSubsets=16).fit(rows).transform(rows).write.format("noop").mode(
-        "append"
-    ).save()
+    rows = generated(spark, rows=4000, width=3)
+    model = KernelRidgeRegression(numSubsets=16).fit(rows)
+    model.transform(rows).write.format("noop").mode("append").save()
     return spark
 
 
 def generated(spark, rows, width, seed=0):
-    """Normal features, of which the first three carry a smooth signal, and a noisy label."""
+    """Return normal features x, with the label sin(x0 x1) + x2 / 2 + noise of deviation 0.3."""
     from pyspark.sql import functions as F
 
+    # Spark adds the partition's number to a seed, so the seeds of two columns lie far apart.
+    features = [F.randn(1000 * seed + 100_003 * index) for index in range(width)]
+    noise = F.randn(seed - 77)
+    frame = spark.range(rows, numPartitions=4 * CORES).select(F.array(*features).alias("features"))
     x = F.col("features")
-    frame = spark.range(0, rows, 1, 4 * CORES)
-    frame = frame.select(
-        F.array(*(F.randn(1000 * seed + 100_003 * j) for j in range(width))).alias("features")
-    )
-    return frame.withColumn("label", F.sin(x[0] * x[1]) + 0.5 * x[2] + 0.3 * F.randn(seed - 77))
+    return frame.withColumn("label", F.sin(x[0] * x[1]) + 0.5 * x[2] + 0.3 * noise)
 
 
 def table_names(folder):
+    """Return the names of the tables in a folder, the smallest first."""
     files = sorted(Path(folder).glob("*.train.parquet"), key=lambda file: file.stat().st_size)
     return [file.name.removesuffix(".train.parquet") for file in files]
 
 
 def table_path(folder, name, split="train"):
+    """Return the path of a table's "train" or "test" file."""
     return str(Path(folder, f"{name}.{split}.parquet"))
 
 
 def arrays(folder, name, split="train"):
-    """The features, the label and the features' names."""
+    """Return a numeric table's features, its label and the features' names."""
     table = pd.read_parquet(table_path(folder, name, split))
     features = table.drop(columns="label")
     return np.ascontiguousarray(features, float), table.label.to_numpy(float), list(features)
 
 
 def timed(function, *arguments, **keywords):
+    """Call a function, and return its result and the elapsed seconds."""
     start = time.perf_counter()
     result = function(*arguments, **keywords)
     return result, time.perf_counter() - start
 
 
 def alone(function, *arguments):
-    """The result of a call in a new process, which inherits no memory and no Spark session."""
+    """Return the result of a call in a new process, which inherits no memory and no session."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 
 
 @contextmanager
-def peak_memory():
-    """The most resident memory of this process, of the JVM and of any one worker."""
-    peaks = {"Driver MB": 0, "JVM MB": 0, "Worker MB": 0}
-    stop, driver = threading.Event(), psutil.Process()
+def _repeating(action):
+    """Call `action` at every sampling interval, in a thread, until the block ends."""
+    stop = threading.Event()
 
-    def watch():
-        while not stop.wait(0.25):
-            for process in (driver, *driver.children(recursive=True)):
-                with suppress(psutil.Error):
-                    if process == driver:
-                        kind = "Driver MB"
-                    else:
-                        kind = "JVM MB" if process.name() == "java" else "Worker MB"
-                    peaks[kind] = max(peaks[kind], process.memory_info().rss >> 20)
+    def repeat():
+        while not stop.wait(SAMPLING_INTERVAL):
+            action()
 
-    thread = threading.Thread(target=watch)
+    thread = threading.Thread(target=repeat)
     thread.start()
     try:
-        yield peaks
+        yield
     finally:
         stop.set()
         thread.join()
 
 
+def _process_tree():
+    """Return this process and its descendants: the JVM, Python's daemon and its workers."""
+    driver = psutil.Process()
+    return [driver, *driver.children(recursive=True)]
+
+
+def _cpu_seconds_by_process():
+    """Return the user and system time that each living process of the tree has used."""
+    seconds = {}
+    for process in _process_tree():
+        with suppress(psutil.Error):
+            times = process.cpu_times()
+            seconds[process] = times.user + times.system
+    return seconds
+
+
+@dataclass
+class Cost:
+    """The elapsed time of some work, and the CPU time of all processes and threads meanwhile."""
+
+    seconds: float = 0.0
+    core_seconds: float = 0.0
+
+
+@contextmanager
+def metered():
+    """Yield a `Cost`, which is filled in when the block ends.
+
+    PySpark's daemon does not wait for its workers, so the system forgets the CPU time of one that
+    ends. The processes are therefore read while they live, and one that ends loses at most one
+    sampling interval. The time that this reading takes is not counted.
+    """
+    cost = Cost()
+    start = time.perf_counter()
+    before = _cpu_seconds_by_process()
+    latest = dict(before)
+    reading_seconds = 0.0
+
+    def read():
+        nonlocal reading_seconds
+        latest.update(_cpu_seconds_by_process())
+        reading_seconds = time.thread_time()
+
+    with _repeating(read):
+        yield cost
+    latest.update(_cpu_seconds_by_process())
+    cost.seconds = time.perf_counter() - start
+    cost.core_seconds = max(0.0, sum(latest.values()) - sum(before.values()) - reading_seconds)
+
+
+def _memory_heading(process):
+    if process.pid == os.getpid():
+        return "Driver MB"
+    if process.name() == "java":
+        return "JVM MB"
+    return "Worker MB"
+
+
+@contextmanager
+def peak_memory():
+    """Yield the peak resident memory of this process, of the JVM and of the largest worker."""
+    peaks = {"Driver MB": 0, "JVM MB": 0, "Worker MB": 0}
+
+    def read():
+        for process in _process_tree():
+            with suppress(psutil.Error):
+                heading = _memory_heading(process)
+                megabytes = process.memory_info().rss // 2**20
+                peaks[heading] = max(peaks[heading], megabytes)
+
+    with _repeating(read):
+        yield peaks
+
+
 def rmse(a, b):
+    """Return the root mean squared difference of two arrays."""
     return float(np.sqrt(np.mean((a - b) ** 2)))
 
 
 def markdown(header, rows):
+    """Return a Markdown table."""
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines) + "\n"

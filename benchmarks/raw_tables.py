@@ -1,119 +1,299 @@
-"""`tune --preset accurate` beside tuned XGBoost and CatBoost, on tables as they come.
+"""Compare `tune --preset accurate` with tuned XGBoost and CatBoost, on tables as they come.
 
 The folder holds NAME.train.parquet and NAME.test.parquet, with the target in `label`. A name that
-ends in `_future` is split by time.
+ends in `_future` is split by time. Every result is added to a JSON Lines file as it comes, and a
+run skips what that file already holds. The tables of docs/accuracy.md are printed at the end.
 """
 
 import argparse
 import contextlib
+import functools
 import io
 import json
 import tempfile
 import warnings
-from functools import partial
+from pathlib import Path
+from unittest.mock import patch
 
 import baselines
 import numpy as np
 import pandas as pd
-from common import markdown, rmse, table_names, table_path, timed, warm_spark
+from common import markdown, metered, rmse, table_names, table_path, warm_spark
+from scipy.stats import gmean
 
-from spark_dkrr import load_local
-from spark_dkrr.job.cli import main
+from spark_dkrr import KernelRidgeRegression, load_local
+from spark_dkrr.job import cli
 
+# The peers get one thread, on which they need the fewest core-seconds.
 PEERS = {
-    "XGBoost": partial(baselines.xgboost_search, depths=(4, 6, 8, 10), n_jobs=1),
-    "CatBoost": baselines.catboost_search,
+    "XGBoost": functools.partial(baselines.tune_xgboost, threads=1, depths=(4, 6, 8, 10)),
+    "CatBoost": functools.partial(baselines.tune_catboost, threads=1),
 }
+OURS = "accurate"
+QUANTILE_PEER = "XGBoost, quantiles"
+PROBABILITIES = np.array([0.05, 0.5, 0.95])
+
+# Spark starts only if one of our own results is missing, and then once.
+start_spark = functools.cache(warm_spark)
 
 
-LEVELS = np.array([0.05, 0.5, 0.95])
+def on_log_label(peer):
+    """Return the name under which a peer's result on the log label is kept."""
+    return f"{peer}, log"
 
 
-def tuned(path):
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        words = ["--input", path, "--label", "label", "--output", f"{folder}/out"]
-        status, seconds = timed(main, ["tune", "--preset", "accurate", *words])
-        assert status == 0
-        return load_local(f"{folder}/out"), seconds
+def is_split_by_time(name):
+    return name.endswith("_future")
 
 
-def pinball(truth, quantiles):
-    errors = truth[:, None] - quantiles
-    return float(np.mean(errors * (LEVELS - (errors < 0))))
+class Table:
+    """The training and test rows of one table, as they come and as the trees take them."""
+
+    def __init__(self, folder, name):
+        self.name = name
+        self.path = table_path(folder, name)
+        self.train = pd.read_parquet(self.path)
+        self.test = pd.read_parquet(table_path(folder, name, "test"))
+        self.x, self.x_test = baselines.encode_for_trees(self.train, self.test)
+        self.y = self.train.label.to_numpy(float)
+        self.y_test = self.test.label.to_numpy(float)
+
+    def error(self, predictions):
+        """Return the test RMSE over the training label's deviation."""
+        return rmse(predictions, self.y_test) / self.y.std()
+
+    def pinball_loss(self, quantiles):
+        """Return the mean of r (p - [r < 0]) over test rows and probabilities p, in deviations."""
+        residuals = self.y_test[:, None] - quantiles
+        return np.mean(residuals * (PROBABILITIES - (residuals < 0))) / self.y.std()
 
 
-def measure(folder, name, with_quantiles):
-    train, test = (pd.read_parquet(table_path(folder, name, part)) for part in ("train", "test"))
-    y, truth = train.label.to_numpy(float), test.label.to_numpy(float)
-    model, seconds = tuned(table_path(folder, name))
+def run_job(path):
+    """Run the job on a file. Return the model, the job's cost and the cost of the fit within it."""
+    fit_costs = []
+    unmetered_fit = KernelRidgeRegression._fit
+
+    def metered_fit(*arguments, **keywords):
+        with metered() as cost:
+            model = unmetered_fit(*arguments, **keywords)
+        fit_costs.append(cost)
+        return model
+
+    with tempfile.TemporaryDirectory() as folder:
+        output = f"{folder}/out"
+        flags = ["--input", path, "--label", "label", "--preset", "accurate", "--output", output]
+        with (
+            patch.object(KernelRidgeRegression, "_fit", metered_fit),
+            contextlib.redirect_stdout(io.StringIO()),
+            metered() as job_cost,
+        ):
+            status = cli.main(["tune", *flags])
+        if status != 0:
+            raise SystemExit(f"The job on {path} ended with exit code {status}.")
+        (fit_cost,) = fit_costs
+        return load_local(output), job_cost, fit_cost
+
+
+def measure_ours(table):
+    """Return the errors, the coverage and the cost of the accurate preset."""
+    start_spark()
+    model, job_cost, fit_cost = run_job(table.path)
     with warnings.catch_warnings(action="ignore"):
-        predicted, (lower, upper) = model.predict(test), model.predictInterval(test)
-        quantiles = model.predictQuantiles(test, LEVELS)
+        predictions = model.predict(table.test)
+        lower, upper = model.predictInterval(table.test)
+        quantiles = model.predictQuantiles(table.test, PROBABILITIES)
     summary = model.summary
-    found = {
-        "table": name,
-        "shape": f"{len(train):,} x {train.shape[1] - 1}",
-        "accurate": rmse(predicted, truth) / y.std(),
-        "claimed": (summary.forwardRmse if "_future" in name else summary.heldOutRmse) / y.std(),
-        "coverage": np.mean((lower <= truth) & (truth <= upper)),
-        "seconds": seconds,
-        "of which the fit": sum(summary.timings.values()),
-        "peers' seconds": 0.0,
+    claimed_rmse = summary.forwardRmse if is_split_by_time(table.name) else summary.heldOutRmse
+    return {
+        "rows": len(table.train),
+        "columns": len(table.train.columns.drop("label")),
+        "error": table.error(predictions),
+        "claimed_error": claimed_rmse / table.y.std(),
+        "coverage": np.mean((lower <= table.y_test) & (table.y_test <= upper)),
+        "shares_below": np.mean(table.y_test[:, None] <= quantiles, axis=0).tolist(),
+        "pinball_loss": table.pinball_loss(quantiles),
+        "job_seconds": job_cost.seconds,
+        "job_core_seconds": job_cost.core_seconds,
+        "fit_core_seconds": fit_cost.core_seconds,
     }
-    x, x_test = baselines.for_trees(train, test)
-    for peer, search in PEERS.items():
-        predicted, seconds = timed(search, x, y, x_test)
-        found[peer] = rmse(predicted, truth) / y.std()
-        found["peers' seconds"] += seconds
-    found["below"] = ", ".join(
-        f"{share:.1%}" for share in np.mean(truth[:, None] <= quantiles, axis=0)
-    )
-    found["pinball"] = pinball(truth, quantiles) / y.std()
-    if with_quantiles and "_future" not in name:
-        found["XGBoost's pinball"] = (
-            pinball(truth, baselines.xgboost_quantiles(x, y, x_test, LEVELS)) / y.std()
-        )
-    return found | {"ratio": found["accurate"] / min(found[peer] for peer in PEERS)}
 
 
-def report(results):
-    formats = dict.fromkeys(["accurate", "claimed", *PEERS], "{:.4f}") | {"ratio": "{:.2f}"}
-    formats |= {
-        "coverage": "{:.1%}",
-        "seconds": "{:.0f}",
-        "of which the fit": "{:.1f}",
-        "peers' seconds": "{:.0f}",
+def measure_peer(tune, table):
+    """Return the errors and the cost of a peer's search `tune` and of its final fit."""
+    with metered() as search_cost:
+        tuned = tune(table.x, table.y)
+    with metered() as refit_cost:
+        model = tuned.model.fit(table.x, table.y)
+    _, y_validation = baselines.split_off_validation(table.y)
+    return {
+        "error": table.error(model.predict(table.x_test)),
+        "validation_rmse": rmse(tuned.validation_predictions, y_validation),
+        "search_core_seconds": search_cost.core_seconds,
+        "refit_core_seconds": refit_cost.core_seconds,
     }
-    rows = [
-        [row["table"], row["shape"], *(form.format(row[key]) for key, form in formats.items())]
-        for row in results.to_dict("records")
+
+
+def measure_quantile_peer(table):
+    """Return the pinball loss of XGBoost when it is trained for that loss."""
+    loss = {"objective": "reg:quantileerror", "quantile_alpha": PROBABILITIES}
+    tuned = baselines.tune_xgboost(table.x, table.y, threads=1, depths=(4, 6, 8), **loss)
+    quantiles = tuned.model.fit(table.x, table.y).predict(table.x_test)
+    return {"pinball_loss": table.pinball_loss(quantiles)}
+
+
+def measurements_for(table, with_quantiles):
+    """Return the function that measures each system that applies to a table, by its name."""
+    measurements = {OURS: measure_ours}
+    for peer, tune in PEERS.items():
+        measurements[peer] = functools.partial(measure_peer, tune)
+        if baselines.suits_logarithm(table.y):
+            tune_on_log = functools.partial(baselines.tune_on_log_label, tune)
+            measurements[on_log_label(peer)] = functools.partial(measure_peer, tune_on_log)
+    if with_quantiles and not is_split_by_time(table.name):
+        measurements[QUANTILE_PEER] = measure_quantile_peer
+    return measurements
+
+
+def read_results(path):
+    """Return the results in a JSON Lines file, by table and then by system."""
+    results = {}
+    lines = path.read_text().splitlines() if path.exists() else []
+    for record in map(json.loads, filter(None, lines)):
+        results.setdefault(record["table"], {})[record["system"]] = record
+    return results
+
+
+def add_missing_results(table, path, with_quantiles):
+    """Measure the systems that the file lacks for this table, and append a line for each."""
+    finished = read_results(path).get(table.name, {})
+    for system, measure in measurements_for(table, with_quantiles).items():
+        if system in finished:
+            continue
+        line = json.dumps({"table": table.name, "system": system, **measure(table)})
+        with path.open("a") as file:
+            print(line, file=file)
+        print(line, flush=True)
+
+
+def choose_label(systems, peer):
+    """Return a peer's result on the plain or the log label, whichever its validation rows prefer.
+
+    Its cost is that of both searches and of the one final fit.
+    """
+    trials = [systems[name] for name in (peer, on_log_label(peer)) if name in systems]
+    chosen = min(trials, key=lambda trial: trial["validation_rmse"])
+    searches = sum(trial["search_core_seconds"] for trial in trials)
+    return {
+        "error": chosen["error"],
+        "is_log": chosen["system"] != peer,
+        "core_seconds": searches + chosen["refit_core_seconds"],
+    }
+
+
+def compare(systems):
+    """Return our result on one table, with the peers' errors and cost and our ratios to them."""
+    ours = systems[OURS]
+    peers = [choose_label(systems, peer) for peer in PEERS]
+    return {
+        **ours,
+        "peers": peers,
+        "ratio": ours["error"] / min(peer["error"] for peer in peers),
+        "ratio_to_plain": ours["error"] / min(systems[peer]["error"] for peer in PEERS),
+        "peer_core_seconds": sum(peer["core_seconds"] for peer in peers),
+    }
+
+
+def print_errors(comparisons):
+    """Print the table of errors and costs."""
+
+    def peer_cell(peer):
+        mark = " (log)" if peer["is_log"] else ""
+        return f"{peer['error']:.4f}{mark}"
+
+    header = ["Table", "Rows x columns", "Ours", *PEERS, "Ratio", "Claimed", "In 90% intervals"]
+    header += ["Our job (its fit), core-s", "Both peers, core-s"]
+    lines = [
+        [
+            row.table,
+            f"{row.rows:,} x {row.columns}",
+            f"{row.error:.4f}",
+            *map(peer_cell, row.peers),
+            f"{row.ratio:.2f}",
+            f"{row.claimed_error:.4f}",
+            f"{row.coverage:.1%}",
+            f"{row.job_core_seconds:.0f} ({row.fit_core_seconds:.0f})",
+            f"{row.peer_core_seconds:.0f}",
+        ]
+        for row in comparisons.itertuples()
     ]
-    print(markdown(["Table", "Rows x columns", *formats], rows))
-    for title, part in (
-        ("all", results),
-        ("by time", results[results.table.str.contains("_future")]),
-    ):
-        print(f"Geometric mean of the ratio, {title}: {np.exp(np.log(part.ratio).mean()):.3f}")
-    own, peers = results.seconds.sum(), results["peers' seconds"].sum()
-    print(f"Time: {own:.0f} s, or {own / peers:.2f} times the peers' {peers:.0f} s")
-    if (peer := "XGBoost's pinball") in results:
-        part = results.dropna(subset=peer).assign(ratio=lambda part: part.pinball / part[peer])
-        shown = part[["table", "below", "pinball", peer, "ratio"]].round(4)
-        print(
-            markdown(
-                ["Table", "Labels below", "Pinball", "XGBoost", "Ratio"], shown.to_numpy().tolist()
-            )
-        )
+    print(markdown(header, lines))
+
+
+def print_totals(comparisons):
+    """Print the table that sums up all tables, those split at random and those split by time."""
+    by_time = comparisons.table.map(is_split_by_time)
+    groups = {
+        "All": comparisons,
+        "Split at random": comparisons[~by_time],
+        "Split by time": comparisons[by_time],
+    }
+    header = ["Tables", "Ratio", "Ours is lower on", "Ratio if the peers get no log label"]
+    header += ["Our job's core-seconds over both peers'", "Our fit's"]
+    lines = [
+        [
+            title,
+            f"{gmean(group.ratio):.3f}",
+            f"{(group.ratio < 1).sum()} of {len(group)}",
+            f"{gmean(group.ratio_to_plain):.3f}",
+            f"{group.job_core_seconds.sum() / group.peer_core_seconds.sum():.1f}",
+            f"{group.fit_core_seconds.sum() / group.peer_core_seconds.sum():.1f}",
+        ]
+        for title, group in groups.items()
+        if len(group)
+    ]
+    print(markdown(header, lines))
+
+
+def print_quantiles(results):
+    """Print the table of pinball losses, for the tables on which XGBoost's was measured."""
+    lines = []
+    ratios = []
+    for name, systems in results.items():
+        if QUANTILE_PEER not in systems:
+            continue
+        our_loss = systems[OURS]["pinball_loss"]
+        peer_loss = systems[QUANTILE_PEER]["pinball_loss"]
+        ratio = our_loss / peer_loss
+        shares = ", ".join(f"{share:.1%}" for share in systems[OURS]["shares_below"])
+        lines.append([name, shares, f"{our_loss:.4f}", f"{peer_loss:.4f}", f"{ratio:.2f}"])
+        ratios.append(ratio)
+    if lines:
+        lines.append(["Geometric mean", "", "", "", f"{gmean(ratios):.2f}"])
+        print(markdown(["Table", "Labels below each", "Our loss", "XGBoost's", "Ratio"], lines))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder")
+    parser.add_argument("--results", type=Path, required=True, help="the JSON Lines file")
+    parser.add_argument("--tables", nargs="+", help="default: all in the folder")
+    parser.add_argument("--quantiles", action="store_true", help="tune XGBoost for quantiles too")
+    options = parser.parse_args()
+    names = options.tables or table_names(options.folder)
+    if not names:
+        parser.error(f"{options.folder} holds no file named NAME.train.parquet")
+
+    for name in names:
+        add_missing_results(Table(options.folder, name), options.results, options.quantiles)
+
+    saved = read_results(options.results)
+    in_order = sorted(names, key=lambda name: (is_split_by_time(name), name))
+    results = {name: saved[name] for name in in_order}
+    comparisons = pd.DataFrame(map(compare, results.values()))
+    print_totals(comparisons)
+    print_errors(comparisons)
+    print_quantiles(results)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder")
-    parser.add_argument("--tables", nargs="+")
-    parser.add_argument("--quantiles", action="store_true", help="tune XGBoost for quantiles too")
-    options = parser.parse_args()
-    session, records = warm_spark(), []
-    for table in options.tables or table_names(options.folder):
-        records.append(measure(options.folder, table, options.quantiles))
-        print(json.dumps(records[-1]), flush=True)
-    report(pd.DataFrame(records))
+    main()

@@ -1,4 +1,4 @@
-"""Running the example notebook with what Databricks would give it."""
+"""Runs an example notebook with the names that Databricks would define for it."""
 
 import os
 import runpy
@@ -11,9 +11,16 @@ NOTEBOOK = ROOT / "examples" / "databricks" / "notebook.py"
 
 
 def run_notebook(spark, path=NOTEBOOK, **widgets):
-    """Its variables, and what it displayed."""
-    values, shown = {name: str(value) for name, value in widgets.items()}, []
+    """Run a notebook with these widget values, and return its variables and what it displayed."""
+    values = {name: str(value) for name, value in widgets.items()}
+    displayed = []
     dbutils = SimpleNamespace(widgets=SimpleNamespace(text=values.setdefault, get=values.get))
-    given = dict.fromkeys(["display", "displayHTML"], shown.append)
+    names = {
+        "spark": spark,
+        "dbutils": dbutils,
+        "display": displayed.append,
+        "displayHTML": displayed.append,
+    }
     with patch.dict(os.environ):
-        return runpy.run_path(str(path), given | {"spark": spark, "dbutils": dbutils}), shown
+        variables = runpy.run_path(str(path), names)
+    return variables, displayed

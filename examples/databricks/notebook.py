@@ -10,7 +10,8 @@ dbutils.widgets.text("label", "fare_amount")
 dbutils.widgets.text("features", "trip_distance,pickup_zip,dropoff_zip")
 dbutils.widgets.text("folder", "/Volumes/main/default/models")
 
-label, folder = dbutils.widgets.get("label"), dbutils.widgets.get("folder")
+label = dbutils.widgets.get("label")
+folder = dbutils.widgets.get("folder")
 features = dbutils.widgets.get("features").split(",")
 
 # COMMAND ----------

@@ -12,7 +12,8 @@ dbutils.widgets.text("folder", "/Volumes/main/default/models")
 dbutils.widgets.text("name", "main.default.kernel_ridge")
 dbutils.widgets.text("registry", "databricks-uc")
 
-folder, features = dbutils.widgets.get("folder"), dbutils.widgets.get("features").split(",")
+folder = dbutils.widgets.get("folder")
+features = dbutils.widgets.get("features").split(",")
 
 # COMMAND ----------
 

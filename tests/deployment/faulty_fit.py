@@ -20,6 +20,7 @@ FOLDER = sys.argv[1]
 
 
 def first_time(name):
+    """Return True to the first caller with this name, in whichever process it runs."""
     try:
         Path(FOLDER, name).touch(exist_ok=False)
     except FileExistsError:
@@ -36,6 +37,7 @@ def kill_executor():
 
 
 def disturb(fault, task):
+    """Cause the named fault, once, from inside a task."""
     callers = {frame.name for frame in traceback.extract_stack()}
     if fault.startswith("kill") and ("_score" in callers) == (fault == "kill-scoring"):
         if first_time(fault):
@@ -46,10 +48,14 @@ def disturb(fault, task):
         first_time("speculated")
     elif fault == "straggle" and first_time(fault):
         for _ in range(300):
-            time.sleep(0.1 * (not Path(FOLDER, "speculated").exists()))
+            if Path(FOLDER, "speculated").exists():
+                break
+            time.sleep(0.1)
 
 
 def fit(data, fault):
+    """Return the score and five predictions of a fit whose kernel causes the fault."""
+
     @register_kernel("disturbed")
     class Disturbed(Kernel):
         def __call__(self, x, z):
