@@ -40,6 +40,7 @@ def split_off_validation(rows):
 
 def tune_xgboost(x, y, threads, depths=XGBOOST_DEPTHS, **loss):
     """Choose XGBoost's depth, and its number of trees by early stopping."""
+
     def trees(**settings):
         return XGBRegressor(
             learning_rate=0.05,
@@ -66,6 +67,7 @@ def tune_xgboost(x, y, threads, depths=XGBOOST_DEPTHS, **loss):
 
 def tune_catboost(x, y, threads):
     """Choose CatBoost's number of trees by early stopping."""
+
     def trees(count):
         return CatBoostRegressor(
             iterations=count,
