@@ -12,74 +12,97 @@ from spark_dkrr.kernels.base import Array, Jet, Kernel
 
 PREFIX = "additive_"
 
-# A matrix followed by none, or the first two, of its Taylor coefficients along one direction.
+#: A truncated Taylor series of a matrix along one direction: its value, and then either nothing or
+#: its first two Taylor coefficients.
 Series = list[Array]
 
-_ROWS = 128
+#: The rows of `x` that are computed together. The recursion keeps several matrices of this height.
+_STRIP_ROWS = 128
 
 
-def _times(a: Series, b: Series) -> Series:
-    return [reduce(np.add, (a[i] * b[k - i] for i in range(k + 1))) for k in range(len(a))]
+def _multiply(a: Series, b: Series) -> Series:
+    """Return the product of two series, `c_k = Σ_{i≤k} a_i b_{k-i}`."""
+    product = []
+    for k in range(len(a)):
+        terms = (a[i] * b[k - i] for i in range(k + 1))
+        product.append(reduce(np.add, terms))
+    return product
 
 
 def _add(total: Series | None, term: Series, weight: float = 1.0) -> Series:
+    """Return `total + weight * term`, where None stands for zero."""
     if total is None:
-        return [weight * part for part in term]
-    return [whole + weight * part for whole, part in zip(total, term, strict=True)]
+        return [weight * coefficient for coefficient in term]
+    return [old + weight * new for old, new in zip(total, term, strict=True)]
 
 
 @dataclass(frozen=True)
 class Additive(Kernel):
-    """`e_1 + ... + e_interactions`, where `e_d` sums the products of `base` over all d features.
+    """The kernel `e_1 + ... + e_interactions`.
 
-    The Newton-Girard recursion gets each `e_d` from power sums, at a cost linear in the features.
+    With `k_j = base(x_j, z_j)`, `e_d` is the sum of `Π_{j∈S} k_j` over all sets S of d features.
+    The Newton-Girard recursion gets it from the power sums `s_i = Σ_j k_j^i`, at a cost that is
+    linear in the number of features:
+
+        e_d = Σ_{i=1..d} (-1)^(i-1) e_{d-i} s_i / d,  with e_0 = 1
     """
 
     base: Kernel
     interactions: int = 1
 
-    def _combine(self, one_feature: Callable[[int], Series], width: int) -> Series:
-        depth = min(self.interactions, width)
-        sums: dict[int, Series] = {}
+    def _combine(self, of_feature: Callable[[int], Series], width: int) -> Series:
+        """Return the series of this kernel, from that of `base` on each of `width` features."""
+        max_order = min(self.interactions, width)
+        power_sums: dict[int, Series] = {}
         for j in range(width):
-            power = term = one_feature(j)
-            for k in range(1, depth + 1):
-                power = _times(power, term) if k > 1 else term
-                sums[k] = _add(sums.get(k), power)
+            term = of_feature(j)
+            power = term
+            for i in range(1, max_order + 1):
+                if i > 1:
+                    power = _multiply(power, term)
+                power_sums[i] = _add(power_sums.get(i), power)
         elementary: dict[int, Series] = {}
-        for d in range(1, depth + 1):
-            elementary[d] = _add(None, sums[d], (-1) ** (d - 1) / d)
-            for k in range(1, d):
-                product = _times(elementary[d - k], sums[k])
-                elementary[d] = _add(elementary[d], product, (-1) ** (k - 1) / d)
+        for d in range(1, max_order + 1):
+            elementary[d] = _add(None, power_sums[d], (-1) ** (d - 1) / d)
+            for i in range(1, d):
+                product = _multiply(elementary[d - i], power_sums[i])
+                elementary[d] = _add(elementary[d], product, (-1) ** (i - 1) / d)
         return reduce(_add, elementary.values())
 
+    def _values(self, x: Array, z: Array) -> Array:
+        def of_feature(j: int) -> Series:
+            return [self.base(x[:, [j]], z[:, [j]])]
+
+        return self._combine(of_feature, x.shape[1])[0]
+
     def __call__(self, x: Array, z: Array) -> Array:
-        def strip(rows: Array) -> Array:
-            return self._combine(lambda j: [self.base(rows[:, [j]], z[:, [j]])], x.shape[1])[0]
+        starts = range(0, len(x), _STRIP_ROWS)
+        return np.vstack([self._values(x[start : start + _STRIP_ROWS], z) for start in starts])
 
-        return np.vstack([strip(x[start : start + _ROWS]) for start in range(0, len(x), _ROWS)])
+    def _series_along(self, x: Array, z: Array, direction: tuple[int, ...]) -> Series:
+        """Return the series in t, where t is added to each log parameter listed in `direction`."""
 
-    def _along(self, x: Array, z: Array, direction: tuple[int, ...]) -> Series:
-        """The Taylor series along the sum of the log parameters listed in `direction`."""
-
-        def one_feature(j: int) -> Series:
+        def of_feature(j: int) -> Series:
             jet = self.base.jet(x[:, [j]], z[:, [j]])
+            slope = reduce(np.add, (jet.first[a] for a in direction))
             curvature = reduce(np.add, (jet.second(a, b) for a in direction for b in direction))
-            return [jet.value, reduce(np.add, (jet.first[a] for a in direction)), curvature / 2]
+            return [jet.value, slope, curvature / 2]
 
-        return self._combine(one_feature, x.shape[1])
+        return self._combine(of_feature, x.shape[1])
 
     def jet(self, x: Array, z: Array) -> Jet:
-        axes = [self._along(x, z, (a,)) for a in range(len(self.log_parameters()))]
+        series = [self._series_along(x, z, (a,)) for a in range(len(self.log_parameters()))]
 
         def second(a: int, b: int) -> Array:
+            # The coefficient of t² is K_aa / 2 along a, and K_aa / 2 + K_ab + K_bb / 2 along both.
             if a == b:
-                return 2 * axes[a][2]
-            mixed: Array = self._along(x, z, (a, b))[2] - axes[a][2] - axes[b][2]
+                return 2 * series[a][2]
+            mixed: Array = self._series_along(x, z, (a, b))[2] - series[a][2] - series[b][2]
             return mixed
 
-        return Jet(axes[0][0] if axes else self(x, z), [axis[1] for axis in axes], second)
+        value = series[0][0] if series else self(x, z)
+        first = [slope for _, slope, _ in series]
+        return Jet(value, first, second)
 
     def label(self) -> str:
         return PREFIX + self.base.label()
@@ -91,6 +114,7 @@ class Additive(Kernel):
         return self._with(base=self.base.with_bandwidth(bandwidth))
 
     def natural_bandwidth(self, median_distance: float, width: int) -> float:
+        # A distance over p standardized features is about √p times that in one of them.
         return self.base.natural_bandwidth(median_distance / width**0.5, 1)
 
     def objection(self, low: Array, high: Array) -> str | None:
@@ -104,4 +128,7 @@ class Additive(Kernel):
 
 
 def on_unit_interval(kernel: Kernel) -> bool:
-    return (kernel.base if isinstance(kernel, Additive) else kernel).unit_interval
+    """Return whether the kernel needs its features scaled to [0, 1]."""
+    if isinstance(kernel, Additive):
+        return kernel.base.unit_interval
+    return kernel.unit_interval

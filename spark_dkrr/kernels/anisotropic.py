@@ -15,7 +15,7 @@ from spark_dkrr.kernels.registry import register_kernel
 @register_kernel("anisotropic_gaussian")
 @dataclass(frozen=True)
 class AnisotropicGaussian(Kernel):
-    """`exp(-Σ_j (x_j - z_j)² / b_j²)` with `b_j = bandwidth * stretch[j]`.
+    """The kernel `k(x, z) = exp(-Σ_j (x_j - z_j)² / b_j²)`, with `b_j = bandwidth * stretch[j]`.
 
     A grid moves all `b_j` together. Newton's method moves each of them.
     """
@@ -30,22 +30,32 @@ class AnisotropicGaussian(Kernel):
         return Gaussian()(x / self._bandwidths(), z / self._bandwidths())
 
     def released(self, width: int) -> Kernel:
-        return self._with(stretch=tuple(np.broadcast_to(self.stretch, width).tolist()))
+        stretch = np.broadcast_to(self.stretch, width)
+        return self._with(stretch=tuple(stretch.tolist()))
 
     def log_parameters(self) -> Array:
         return np.log(self._bandwidths())
 
     def with_log_parameters(self, theta: Array) -> Kernel:
-        middle = float(np.mean(theta))
-        stretch = tuple(np.exp(theta - middle).tolist())
-        return self._with(bandwidth=float(np.exp(middle)), stretch=stretch)
+        # `bandwidth` is the geometric mean of the b_j.
+        log_bandwidth = float(np.mean(theta))
+        stretch = tuple(np.exp(theta - log_bandwidth).tolist())
+        return self._with(bandwidth=float(np.exp(log_bandwidth)), stretch=stretch)
 
     def jet(self, x: Array, z: Array) -> Jet:
-        value, bandwidths = self(x, z), self._bandwidths()
+        value = self(x, z)
+        bandwidths = self._bandwidths()
 
-        def rate(j: int) -> Array:
-            gap: Array = np.subtract.outer(x[:, j], z[:, j]) / bandwidths[j]
-            return 2 * gap * gap
+        def log_derivative(j: int) -> Array:
+            """Return `g_j = ∂ log k / ∂ log b_j = 2 (x_j - z_j)² / b_j²`."""
+            difference: Array = np.subtract.outer(x[:, j], z[:, j]) / bandwidths[j]
+            return 2 * difference * difference
 
-        first = [rate(j) * value for j in range(len(bandwidths))]
-        return Jet(value, first, lambda a, b: first[a] * (rate(b) - 2 * (a == b)))
+        first = [log_derivative(j) * value for j in range(len(bandwidths))]
+
+        def second(a: int, b: int) -> Array:
+            # ∂(g_a k) / ∂ log b_b = g_a k g_b, less 2 g_a k if a = b.
+            factor = log_derivative(b) - 2 if a == b else log_derivative(b)
+            return first[a] * factor
+
+        return Jet(value, first, second)

@@ -6,39 +6,56 @@ import numpy as np
 
 from spark_dkrr.kernels.base import Array
 
+#: A median of about this many rows is central enough to subtract, and costs next to nothing.
+_MEDIAN_ROWS = 31
+#: The roundings in a squared distance, beyond one for each term of the product, with a margin.
+_EXTRA_ROUNDINGS = 8
+
 
 def middle(z: Array) -> Array:
-    """A median of some rows, which outliers do not move."""
-    centre: Array = np.median(z[:: max(1, len(z) // 31)], axis=0)
+    """Return a central point that outliers do not move: the median of some evenly spaced rows."""
+    step = max(1, len(z) // _MEDIAN_ROWS)
+    centre: Array = np.median(z[::step], axis=0)
     return centre
 
 
+def _augmented(rows: Array, centre: Array, norm_column: int) -> Array:
+    """Return the centred rows and two more columns: the squared norm in one, and 1 in the other."""
+    augmented = np.empty((len(rows), rows.shape[1] + 2))
+    centred = np.subtract(rows, centre, out=augmented[:, :-2])
+    augmented[:, -2:] = 1.0
+    augmented[:, norm_column] = np.einsum("ij,ij->i", centred, centred)
+    return augmented
+
+
 def lift(x: Array, z: Array) -> tuple[Array, Array]:
-    """Rows `a` and `b` with two more columns, so that `a @ b.T` is the squared distance.
+    """Return matrices `left` and `right` such that `left @ right.T` holds the squared distances.
+
+        ‖x - z‖² = (-2x, ‖x‖², 1) · (z, 1, ‖z‖²)
 
     The product loses digits in proportion to the squared norms, so both sides are centred first.
     """
     centre = middle(z)
-    left, right = np.empty((len(x), x.shape[1] + 2)), np.empty((len(z), z.shape[1] + 2))
-    for lifted, rows, norm, one in ((left, x, -2, -1), (right, z, -1, -2)):
-        centred = np.subtract(rows, centre, out=lifted[:, :-2])
-        lifted[:, norm] = np.einsum("ij,ij->i", centred, centred)
-        lifted[:, one] = 1.0
+    left = _augmented(x, centre, norm_column=-2)
     left[:, :-2] *= -2.0
+    right = _augmented(z, centre, norm_column=-1)
     return left, right
 
 
 def snap(squared: Array, left: Array) -> None:
-    """Set to zero the squared distances that are rounding noise.
+    """Set to zero the squared distances that are only rounding error. `left` is that of `lift`.
 
-    A square root turns noise of 1e-16 into 1e-8, which a kernel with a kink at zero would keep.
+    A square root turns an error of 1e-16 into 1e-8, which a kernel with a kink at zero would keep.
     """
-    noise = (8 + left.shape[1]) * np.finfo(squared.dtype).eps * left[:, -2:-1]
-    if not squared.min(initial=np.inf) >= noise.max(initial=0.0):
-        np.copyto(squared, 0.0, where=squared < noise)
+    squared_norms = left[:, -2:-1]
+    roundings = _EXTRA_ROUNDINGS + left.shape[1]
+    rounding_error = roundings * np.finfo(squared.dtype).eps * squared_norms
+    if not squared.min(initial=np.inf) >= rounding_error.max(initial=0.0):
+        np.copyto(squared, 0.0, where=squared < rounding_error)
 
 
 def squared_distances(x: Array, z: Array) -> Array:
+    """Return the squared distance between each row of `x` and each row of `z`."""
     left, right = lift(x, z)
     squared: Array = left @ right.T
     snap(squared, left)
@@ -46,7 +63,7 @@ def squared_distances(x: Array, z: Array) -> Array:
 
 
 def median_distance(x: Array) -> float:
-    """The median distance between rows that differ, or 1 if none do."""
+    """Return the median distance between rows that differ, or 1 if none do."""
     squared = squared_distances(x, x)
-    apart = squared[squared > 0]
-    return float(np.sqrt(np.median(apart))) if apart.size else 1.0
+    positive = squared[squared > 0]
+    return float(np.sqrt(np.median(positive))) if positive.size else 1.0

@@ -11,7 +11,7 @@ from spark_dkrr.kernels.registry import register_kernel
 @register_kernel("linear")
 @dataclass(frozen=True)
 class Linear(Kernel):
-    """`x · z`"""
+    """The linear kernel, `k(x, z) = x · z`."""
 
     def __call__(self, x: Array, z: Array) -> Array:
         product: Array = x @ z.T
@@ -21,7 +21,7 @@ class Linear(Kernel):
 @register_kernel("polynomial")
 @dataclass(frozen=True)
 class Polynomial(Kernel):
-    """`(1 + x · z) ** degree`"""
+    """The polynomial kernel, `k(x, z) = (1 + x · z) ** degree`."""
 
     degree: int = 2
 

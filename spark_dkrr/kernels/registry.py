@@ -1,4 +1,4 @@
-"""Kernels by name, and as JSON."""
+"""Finding a kernel by its name, and saving one as JSON."""
 
 from __future__ import annotations
 
@@ -16,7 +16,39 @@ _classes: dict[str, type[Kernel]] = {}
 
 
 def register_kernel(name: str) -> Callable[[K], K]:
-    """A class decorator that makes a `Kernel` available as `kernel=name` and to `load`."""
+    """Make a subclass of `Kernel` available to the Param `kernel`, and to `load`.
+
+    A saved model holds its kernel's name and fields but no code, so define the class before you
+    load the model. A class in a notebook or a script travels to the executors. One in a module
+    must be importable there.
+
+    Parameters
+    ----------
+    name : str
+        The kernel's name. Its additive form gets the name "additive_" + name.
+
+    Returns
+    -------
+    callable
+        A class decorator. It also makes the class a frozen dataclass, if it is no dataclass yet.
+
+    Raises
+    ------
+    ParameterError
+        If the name is that of a built-in kernel, or starts with "additive_".
+
+    Examples
+    --------
+    >>> from spark_dkrr import Kernel, KernelRidgeRegression, register_kernel
+    >>> @register_kernel("affine")
+    ... class Affine(Kernel):
+    ...     def __call__(self, x, z):
+    ...         return 1 + x @ z.T
+    >>> rows = spark.createDataFrame([(x, 2.0 * x) for x in range(30)], ["x", "label"])
+    >>> model = KernelRidgeRegression(featuresCols=["x"], kernel="affine").fit(rows)
+    >>> model.summary.kernel, round(model.predict([10]))
+    ('affine', 20)
+    """
 
     def register(cls: K) -> K:
         built_in = name in _classes and _classes[name].__module__.startswith("spark_dkrr.")
@@ -34,19 +66,23 @@ def register_kernel(name: str) -> Callable[[K], K]:
 
 
 def kernel_names() -> list[str]:
+    """Return the names of the registered kernels, and then those of their additive forms."""
     return [*_classes, *(PREFIX + name for name in _classes)]
 
 
 def make_kernel(name: str, *, degree: int = 2, order: int = 2, interactions: int = 1) -> Kernel:
+    """Return the kernel of this name, with `degree` and `order` if it has such fields."""
     if name not in kernel_names():
         raise ParameterError(f"kernel {name!r} is not known. {suggest(name, kernel_names())}")
     cls = _classes[name.removeprefix(PREFIX)]
-    offered = {"degree": degree, "order": order}
-    kernel = cls(**{f.name: offered[f.name] for f in dataclasses.fields(cls) if f.name in offered})
+    field_names = {field.name for field in dataclasses.fields(cls)}
+    arguments = {"degree": degree, "order": order}
+    kernel = cls(**{key: value for key, value in arguments.items() if key in field_names})
     return Additive(kernel, interactions) if name.startswith(PREFIX) else kernel
 
 
 def kernel_to_json(kernel: Kernel) -> dict[str, Any]:
+    """Return a kernel's name and fields. These are part of a saved model's format."""
     if isinstance(kernel, Additive):
         return {**kernel_to_json(kernel.base), "interactions": kernel.interactions}
     return {
@@ -57,12 +93,15 @@ def kernel_to_json(kernel: Kernel) -> dict[str, Any]:
 
 
 def kernel_from_json(saved: dict[str, Any]) -> Kernel:
-    """The kernel that was saved. A model is data, so this imports nothing on its say-so."""
+    """Return a saved kernel. Its module is never imported, so that loading runs no code."""
     if saved["name"] not in _classes:
         raise ModelFormatError(
             f"The model uses the kernel {saved['name']!r}, which is not registered. Import or run "
             f"the code that defines it (module {saved['module']!r}) before you load the model."
         )
-    fields = {k: tuple(v) if isinstance(v, list) else v for k, v in saved["fields"].items()}
+    fields = {
+        key: tuple(value) if isinstance(value, list) else value
+        for key, value in saved["fields"].items()
+    }
     kernel = _classes[saved["name"]](**fields)
     return Additive(kernel, saved["interactions"]) if "interactions" in saved else kernel
