@@ -33,6 +33,17 @@ SUMMARY = """kernel kernelParameters bandwidth regParam subsetRegParams criterio
     lastPeriodRmse errorsByGroup searchDue numCenters""".split()
 KERNELS = """gaussian laplacian matern32 matern52 wendland wendland_paper anisotropic_gaussian
     polynomial linear sobolev periodic_sobolev additive_gaussian product_laplace""".split()
+REGRESSOR_DEFAULTS = {
+    "preset": "paper", "categorical_cols": None, "time_col": None, "handle_invalid": "impute",
+    "kernel": None, "reg_param": None, "bandwidth": None, "degree": 2, "order": 2,
+    "interaction_order": 1, "num_subsets": None, "subset_tolerance": 0.01,
+    "num_validation_subsets": None, "criterion": None, "noise_variance": None, "search": "grid",
+    "standardization": True, "fit_intercept": True, "learn_feature_scales": None,
+    "local_experts": None, "max_centers": None, "diagnostics": False, "precision": "float64",
+    "seed": 20190101, "n_jobs": None,
+}  # fmt: skip
+REGRESSOR = """fit refit predict predict_interval predict_quantiles predict_contributions score
+    summary_ n_features_in_""".split()
 
 _EVERY = "output overwrite config master verbose "
 _READING = """input format option encoding delimiter header sheet decimal date-order missing
@@ -79,6 +90,16 @@ def test_names_params_and_defaults():
     ]
     assert not lacking(spark_dkrr.KernelRidgeRegressionModel, methods)
     assert len(estimator.setKernel(KERNELS)._settings().kernels()) == len(KERNELS)
+
+
+def test_the_scikit_learn_estimator():
+    from spark_dkrr.sklearn import KernelRidgeRegressor
+
+    regressor = KernelRidgeRegressor()
+    assert REGRESSOR_DEFAULTS.items() <= regressor.get_params().items()
+    regressor.fit([[size] for size in range(20)], range(20))
+    assert not lacking(regressor, REGRESSOR)
+    assert not lacking(regressor.summary_, SUMMARY)
 
 
 @pytest.mark.parametrize("command", FLAGS)
