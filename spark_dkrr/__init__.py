@@ -1,7 +1,32 @@
 """Divide-and-conquer kernel ridge regression for Spark, tuned by distributed GCV.
 
-The names below are the public interface. Each is imported on first use, so that a saved model
-can be served where PySpark is not installed.
+`help()` on each of these names gives its parameters and an example.
+
+KernelRidgeRegression
+    The Spark ML estimator.
+KernelRidgeRegressionModel
+    The fitted model: predictions, intervals, quantiles, contributions and a summary.
+load_local
+    Loads a saved model to predict with no Spark.
+ColumnEncoder
+    The first stage of a pipeline that the tuning job saves.
+Kernel, register_kernel
+    For a kernel of your own.
+ParameterError, DataError, ModelFormatError
+    The errors that say what to change.
+spark_dkrr.sklearn.KernelRidgeRegressor
+    The same fit on pandas or NumPy, with no Spark. It needs scikit-learn.
+
+Each name is imported on first use, so that a saved model can be served without PySpark.
+
+Examples
+--------
+>>> from spark_dkrr import KernelRidgeRegression
+>>> rows = [(size, 2.0 * size) for size in range(40, 160, 4)]
+>>> homes = spark.createDataFrame(rows, ["size", "price"])
+>>> model = KernelRidgeRegression(featuresCols=["size"], labelCol="price").fit(homes)
+>>> round(model.predict({"size": 90}))
+180
 """
 
 from __future__ import annotations
@@ -31,7 +56,8 @@ __all__ = [
     "register_kernel",
 ]
 
-_HOMES = {
+#: The module that defines each public name.
+_MODULES = {
     "ColumnEncoder": "ml.encoder",
     "DataError": "errors",
     "Kernel": "kernels",
@@ -45,14 +71,16 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    """Import a public name when it is first used."""
+    if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     try:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        module = import_module(f"{__name__}.{_MODULES[name]}")
     except ModuleNotFoundError as error:
         if error.name == "pyspark":
             error.msg = f"{name} needs PySpark. Install this package with its extra 'spark'."
         raise
+    return getattr(module, name)
 
 
 def __dir__() -> list[str]:

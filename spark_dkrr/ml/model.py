@@ -1,4 +1,4 @@
-"""The fitted pipeline stage."""
+"""The fitted model, as a stage of a Spark ML pipeline."""
 
 from __future__ import annotations
 
@@ -15,20 +15,51 @@ from spark_dkrr.ml.specs import SPECS
 from spark_dkrr.ml.transform import transform
 from spark_dkrr.model import saved_form
 from spark_dkrr.model.compression import compressed
-from spark_dkrr.model.model import Model as Contents
+from spark_dkrr.model.model import Model as FitResult
 from spark_dkrr.model.record import Record
 
 
 class KernelRidgeRegressionModel(
     Model, KernelRidgeParams, Predicting, MLReadable["KernelRidgeRegressionModel"], MLWritable
 ):
-    """A model made by `KernelRidgeRegression.fit` or by `load`. Copies share the fit."""
+    """A model that `KernelRidgeRegression.fit` or `KernelRidgeRegressionModel.load` returns.
+
+    `transform` adds predictions to a DataFrame, and `predict` takes local rows. The model has the
+    estimator's Params. Those with a setter here can be changed after the fit: `setLowerCol`,
+    `setUpperCol`, `setQuantilesCol` and `setContributionsCol` make `transform` add those columns.
+    A `copy` shares the fitted arrays.
+
+    Attributes
+    ----------
+    summary : Summary
+        What the fit tried and chose, and its held-out RMSE.
+    numFeatures : int
+        The number of values in a row without names.
+    contributionNames : list of str
+        The columns that contributions are given for.
+
+    Examples
+    --------
+    >>> from spark_dkrr import KernelRidgeRegression, KernelRidgeRegressionModel
+    >>> homes = pd.DataFrame({"size": np.linspace(40, 160, 60), "town": ["Bern", "Graz"] * 30})
+    >>> homes["price"] = 2 * homes["size"] + 50 * (homes["town"] == "Bern")
+    >>> estimator = KernelRidgeRegression(featuresCols=["size", "town"], labelCol="price")
+    >>> model = estimator.fit(spark.createDataFrame(homes))
+    >>> new = spark.createDataFrame([(100.0, "Bern")], ["size", "town"])
+    >>> scored = model.setLowerCol("low").setUpperCol("high").transform(new)
+    >>> scored.columns
+    ['size', 'town', 'prediction', 'low', 'high']
+    >>> round(scored.first().prediction)
+    250
+    """
 
     @classmethod
-    def _of(cls, fitted: Contents) -> KernelRidgeRegressionModel:
+    def _of(cls, fitted: FitResult) -> KernelRidgeRegressionModel:
+        """Return the stage that holds the result of a fit."""
         model = cls()
-        # As it would be after a save and a load.
-        model._model = fitted._replace(record=Record.from_json(fitted.record.to_json()))
+        # A round trip through JSON makes the summary the same before and after a save.
+        record = Record.from_json(fitted.record.to_json())
+        model._model = fitted._replace(record=record)
         return model
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
@@ -38,24 +69,77 @@ class KernelRidgeRegressionModel(
     def compress(
         self, numCenters: int | None = None, tolerance: float | None = None
     ) -> KernelRidgeRegressionModel:
-        """A model that predicts faster, because its global mean has few centres.
+        """Return a model that predicts faster, because its mean of subset fits has few centres.
 
-        `numCenters` is the most to use. With `tolerance`, fewer are used if their root mean
-        square difference from this model is within that share of the label's standard deviation.
-        With neither, the tolerance is 0.01. `summary.compression` has the error measured.
+        Local fits and intervals stay as they are. `summary.compression` has the error measured.
+
+        Parameters
+        ----------
+        numCenters : int, optional
+            The most centres to use.
+        tolerance : float, optional
+            Fewer centres are used if their root mean square difference from this model is within
+            this share of the label's standard deviation. With neither argument, it is 0.01.
+
+        Returns
+        -------
+        KernelRidgeRegressionModel
+            A new model. This one does not change.
+
+        Examples
+        --------
+        With `model` from the example of the class:
+
+        >>> model.summary.numCenters
+        60
+        >>> model.compress(numCenters=20).summary.numCenters <= 20
+        True
         """
         check_compression(numCenters, tolerance)
         model = self.copy()
         model._model = compressed(self._model, numCenters, tolerance, self.getSeed())
-        for warning in model._model.record.warnings[len(self._model.record.warnings) :]:
+        earlier_warnings = len(self._model.record.warnings)
+        for warning in model._model.record.warnings[earlier_warnings:]:
             warnings.warn(warning, stacklevel=2)
         return model
 
     def write(self) -> MLWriter:
-        return StageWriter(self, *saved_form.encode(self._model))
+        """Return a writer that saves the model. `save(path)` is short for `write().save(path)`.
+
+        Returns
+        -------
+        MLWriter
+            With `overwrite()`, it leaves the old model whole until the new one is complete.
+
+        Examples
+        --------
+        With `model` from the example of the class:
+
+        >>> from spark_dkrr import load_local
+        >>> model.write().overwrite().save(f"{folder}/model")
+        >>> round(load_local(f"{folder}/model").predict({"size": 100, "town": "Bern"}))
+        250
+        """
+        content, arrays = saved_form.encode(self._model)
+        return StageWriter(self, content, arrays)
 
     @classmethod
     def read(cls) -> MLReader[KernelRidgeRegressionModel]:
+        """Return a reader that loads a model. `load(path)` is short for `read().load(path)`.
+
+        Returns
+        -------
+        MLReader
+            Its `load` raises `ModelFormatError` for a model that is missing or damaged.
+
+        Examples
+        --------
+        With `model` from the example of the class:
+
+        >>> model.save(f"{folder}/model")
+        >>> KernelRidgeRegressionModel.read().load(f"{folder}/model").summary.rows
+        60
+        """
         return StageReader(cls, cls._of)
 
     def __repr__(self) -> str:

@@ -30,11 +30,12 @@ from spark_dkrr.model.model import Model
 S = TypeVar("S", bound=Any)
 
 _SCHEMA = "name string, piece int, data binary"
-_PIECES_IN_A_WAVE = 24
+#: One task writes or reads a whole file, so a file must fit in a small JVM heap.
+_PIECES_PER_FILE = 24
 
 
 def public_name(cls: type) -> str:
-    """The class as the metadata names it. Module paths inside the package are free to change."""
+    """Return the name of a class in saved metadata, which leaves out our internal modules."""
     if cls.__module__.startswith("spark_dkrr."):
         return f"spark_dkrr.{cls.__name__}"
     return f"{cls.__module__}.{cls.__name__}"
@@ -45,39 +46,43 @@ def _session(owner: MLWriter | MLReader[Any]) -> SparkSession:
 
 
 def metadata_lines(spark: SparkSession, path: str) -> list[tuple[str, str]]:
-    """Each line, with the name of its file."""
+    """Return each line of the metadata of the stage at `path`, with the name of its file."""
     lines = spark.read.text(storage.literal(storage.join(path, "metadata")))
     rows = lines.select("value", "_metadata.file_name").collect()
-    return [(row[0], unquote(row[1])) for row in rows]
+    return [(line, unquote(file_name)) for line, file_name in rows]
 
 
-def _in_one_task(spark: SparkSession, wave: list[saved_form.Piece]) -> DataFrame:
+def _as_one_partition(spark: SparkSession, pieces: list[saved_form.Piece]) -> DataFrame:
+    """Return pieces of arrays as a DataFrame that one task writes to one file."""
     if is_connect(spark):
-        rows = [(name, index, bytearray(data)) for name, index, data in wave]
+        rows = [(name, index, bytearray(data)) for name, index, data in pieces]
         return spark.createDataFrame(rows, _SCHEMA).coalesce(1)
     # A plain list is cut into a slice for each core of the cluster, and each slice, though empty
     # and coalesced, takes a turn of a Python worker.
-    return spark.createDataFrame(spark.sparkContext.parallelize(wave, 1), _SCHEMA)
+    return spark.createDataFrame(spark.sparkContext.parallelize(pieces, 1), _SCHEMA)
 
 
-def _collected(wave: DataFrame) -> Iterator[saved_form.Piece]:
-    """As Arrow, since a classic `collect` pickles bytes as text."""
-    if is_connect(wave.sparkSession):
-        yield from ((row[0], row[1], row[2]) for row in wave.collect())
+def _collected(pieces: DataFrame) -> Iterator[saved_form.Piece]:
+    """Bring the pieces to the driver as Arrow, since a classic `collect` pickles bytes as text."""
+    if is_connect(pieces.sparkSession):
+        yield from ((name, index, data) for name, index, data in pieces.collect())
         return
-    frame: Any = wave
-    # Spark 3.5 has no public name for this.
-    batches = (
-        frame.toArrow().to_batches() if hasattr(frame, "toArrow") else frame._collect_as_arrow()
-    )
+    frame: Any = pieces
+    if hasattr(frame, "toArrow"):
+        batches = frame.toArrow().to_batches()
+    else:
+        # Spark 3.5 has no public name for this.
+        batches = frame._collect_as_arrow()
     for batch in batches:
-        yield from zip(*(column.to_pylist() for column in batch.columns), strict=True)
+        columns = [column.to_pylist() for column in batch.columns]
+        yield from zip(*columns, strict=True)
 
 
 class StageWriter(MLWriter):
-    """The arrays go to a new folder, and one new metadata file then switches over to them.
+    """Saves a stage so that a failure at any point leaves a whole one.
 
-    Until that file exists, a model that is being overwritten stays as it was.
+    The arrays go to a new folder, and then a metadata file of the next generation points to them.
+    Only then are the older files deleted. Readers take the highest generation.
     """
 
     def __init__(
@@ -87,48 +92,60 @@ class StageWriter(MLWriter):
         arrays: dict[str, Array] | None = None,
     ) -> None:
         super().__init__()
-        self._stage, self._content, self._arrays = stage, content, arrays or {}
+        self._stage = stage
+        self._content = content
+        self._arrays = arrays or {}
 
     def save(self, path: str) -> None:
-        path, spark = os.fspath(path), _session(self)
-        existed = storage.exists(spark, path)
-        if existed and not self.shouldOverwrite:
-            raise FileExistsError(f"{path} already exists. Use write().overwrite().save(path).")
-        old = self._earlier_saves(spark, path) if existed else []
-        if existed and not old:
-            storage.delete(spark, path)
-        metadata = self._metadata(
-            spark, 1 + max((record["generation"] for record, _ in old), default=0)
-        )
+        """Save the stage in the folder `path`."""
+        path = os.fspath(path)
+        spark = _session(self)
+        earlier_saves = self._make_room(spark, path)
+        last_generation = max((saved["generation"] for saved, _ in earlier_saves), default=0)
+        metadata = self._metadata(spark, last_generation + 1)
+        data_folder = storage.join(path, metadata["data"])
         try:
-            self._write_arrays(spark, storage.join(path, metadata["data"]))
+            self._write_arrays(spark, data_folder)
         except BaseException:
             with suppress(Exception):
-                storage.delete(spark, storage.join(path, metadata["data"]) if old else path)
+                storage.delete(spark, data_folder if earlier_saves else path)
             raise
-        line = spark.range(1, numPartitions=1).select(F.lit(json.dumps(metadata, allow_nan=False)))
+        text = json.dumps(metadata, allow_nan=False)
+        line = spark.range(1, numPartitions=1).select(F.lit(text))
         line.write.mode("append").option("compression", "none").text(storage.join(path, "metadata"))
-        for record, file in old:
-            storage.delete(spark, storage.join(path, "metadata", file))
-            storage.delete(spark, storage.join(path, "data", record["data"].rpartition("/")[2]))
+        for saved, file_name in earlier_saves:
+            storage.delete(spark, storage.join(path, "metadata", file_name))
+            storage.delete(spark, storage.join(path, "data", saved["data"].rpartition("/")[2]))
+
+    def _make_room(self, spark: SparkSession, path: str) -> list[tuple[dict[str, Any], str]]:
+        """Return the earlier saves at `path`. If it holds something else, overwrite deletes it."""
+        if not storage.exists(spark, path):
+            return []
+        if not self.shouldOverwrite:
+            raise FileExistsError(f"{path} already exists. Use write().overwrite().save(path).")
+        earlier_saves = self._earlier_saves(spark, path)
+        if not earlier_saves:
+            storage.delete(spark, path)
+        return earlier_saves
 
     def _earlier_saves(self, spark: SparkSession, path: str) -> list[tuple[dict[str, Any], str]]:
-        """The metadata at `path`, with its files, if a stage of this class wrote all of it."""
+        """Return the metadata at `path` with its file names, if this class saved all of it."""
         try:
-            found = [(json.loads(line), file) for line, file in metadata_lines(spark, path)]
-            ours = all(
-                record["class"] == public_name(type(self._stage))
-                and uuid.UUID(record["data"].removeprefix("data/"))
-                and record["generation"] > 0
-                for record, _ in found
+            saves = [(json.loads(line), name) for line, name in metadata_lines(spark, path)]
+            same_class = all(
+                saved["class"] == public_name(type(self._stage))
+                and uuid.UUID(saved["data"].removeprefix("data/"))
+                and saved["generation"] > 0
+                for saved, _ in saves
             )
         except (AnalysisException, ValueError, KeyError, TypeError):
             return []
-        return found if ours else []
+        return saves if same_class else []
 
     def _metadata(self, spark: SparkSession, generation: int) -> dict[str, Any]:
+        """Return MLlib's usual metadata, with the model's content and the place of its arrays."""
         stage = self._stage
-        return {
+        metadata = {
             "class": public_name(type(stage)),
             "formatVersion": saved_form.FORMAT_VERSION,
             "writtenBy": f"spark-dkrr {spark_dkrr.__version__}",
@@ -139,28 +156,37 @@ class StageWriter(MLWriter):
             "defaultParamMap": {p.name: value for p, value in stage._defaultParamMap.items()},
             "generation": generation,
             "data": f"data/{uuid.uuid4().hex}",
-            **({} if self._content is None else saved_form.manifest(self._content, self._arrays)),
         }
+        if self._content is not None:
+            metadata.update(saved_form.manifest(self._content, self._arrays))
+        return metadata
 
     def _write_arrays(self, spark: SparkSession, folder: str) -> None:
-        remaining = saved_form.pieces(self._arrays)
-        while wave := list(islice(remaining, _PIECES_IN_A_WAVE)):
-            _in_one_task(spark, wave).write.mode("append").parquet(folder)
+        """Write the arrays as Parquet files, one at a time."""
+        pieces = saved_form.pieces(self._arrays)
+        for first in pieces:
+            pieces_of_file = [first, *islice(pieces, _PIECES_PER_FILE - 1)]
+            _as_one_partition(spark, pieces_of_file).write.mode("append").parquet(folder)
 
 
 class StageReader(MLReader[S]):
+    """Loads a stage of the class `cls`. For a fitted model, `build` makes the stage from it."""
+
     def __init__(self, cls: type[S], build: Callable[[Model], S] | None = None) -> None:
         super().__init__()
-        self._cls, self._build = cls, build
+        self._cls = cls
+        self._build = build
 
     def load(self, path: str) -> S:
-        path, spark = os.fspath(path), _session(self)
+        """Load the stage from the folder `path`."""
+        path = os.fspath(path)
+        spark = _session(self)
         if not storage.exists(spark, path):
             # MLlib's own readers need a name such as run[1] escaped, and hand it on that way.
-            plain = re.sub(r"\\(.)", r"\1", path)
-            if plain == path or not storage.exists(spark, plain):
+            unescaped = re.sub(r"\\(.)", r"\1", path)
+            if unescaped == path or not storage.exists(spark, unescaped):
                 raise ModelFormatError(f"There is no model at {path}. Check the path.")
-            path = plain
+            path = unescaped
         with saved_form.refusing_damage(path):
             lines = [line for line, _ in metadata_lines(spark, path)]
             metadata = saved_form.current(lines, path, public_name(self._cls))
@@ -177,11 +203,11 @@ class StageReader(MLReader[S]):
     def _pieces(
         spark: SparkSession, path: str, metadata: dict[str, Any]
     ) -> Iterator[saved_form.Piece]:
+        """Read the pieces of the model's arrays, one file at a time."""
         if not metadata["arrays"]:
             return
         folder = storage.literal(storage.join(path, metadata["data"]))
-        # A file holds one wave, so each is read once, by one task, and fits in a small heap.
         for file in spark.read.schema(_SCHEMA).parquet(folder).inputFiles():
             name = storage.literal(unquote(file.rpartition("/")[2]))
-            wave = spark.read.schema(_SCHEMA).parquet(storage.join(folder, name)).coalesce(1)
-            yield from _collected(wave)
+            pieces = spark.read.schema(_SCHEMA).parquet(storage.join(folder, name)).coalesce(1)
+            yield from _collected(pieces)

@@ -1,9 +1,11 @@
-"""What a fit tried and chose."""
+"""A model's summary: what its fit tried and chose, and how good it is."""
 
 from __future__ import annotations
 
 import copy
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from html import escape
+from textwrap import fill
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
 from spark_dkrr.model.model import Model
 from spark_dkrr.model.record import snake_case
@@ -14,84 +16,194 @@ if TYPE_CHECKING:
 
 V = TypeVar("V")
 
+#: The width of the names in a printed summary, which the longest of them fits in.
+_NAME_WIDTH = 20
 
-class _Field(Generic[V]):
-    """A read-only attribute, which is None where the fit has nothing to say."""
 
-    def __init__(self, table: bool = False) -> None:
-        self._table = table
+class _Attribute(Generic[V]):
+    """A read-only attribute that gives a copy of the record's field of the same name."""
+
+    def __init__(self, doc: str) -> None:
+        self.__doc__ = fill(doc)
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self._name = snake_case(name)
+        self._field = snake_case(name)
 
     def __get__(self, summary: Summary | None, owner: type) -> V:
-        value: Any = (
-            self if summary is None else copy.deepcopy(getattr(summary._record, self._name))
-        )
-        if self._table and summary is not None and value is not None:
-            import pandas as pd
+        if summary is None:
+            return cast(V, self)
+        value = getattr(summary._record, self._field)
+        return cast(V, None if value is None else self._present(value))
 
-            value = pd.DataFrame(value)
-            value = value.astype({name: float for name in value if value[name].isna().all()})
-        return value
+    def __set__(self, summary: Summary, value: V) -> None:
+        raise AttributeError("A summary cannot be changed.")
+
+    def _present(self, value: Any) -> Any:
+        return copy.deepcopy(value)
+
+
+class _FrameAttribute(_Attribute[V]):
+    """An attribute that gives the record's field as a pandas frame."""
+
+    def _present(self, value: Any) -> Any:
+        import pandas as pd
+
+        frame = pd.DataFrame(value)
+        empty_columns = [name for name in frame if frame[name].isna().all()]
+        return frame.astype(dict.fromkeys(empty_columns, float))
 
 
 class Summary:
-    """`model.summary`. docs/parameters.md describes each attribute."""
+    """What a fit tried and chose, and how good it is. A model has it as `model.summary`.
 
-    kernel: _Field[str] = _Field()
-    kernelParameters: _Field[dict[str, Any]] = _Field()
-    bandwidth: _Field[float | None] = _Field()
-    regParam: _Field[float] = _Field()
-    subsetRegParams: _Field[list[float] | None] = _Field()
-    criterion: _Field[str] = _Field()
-    score: _Field[float] = _Field()
-    scores: _Field[pd.DataFrame] = _Field(table=True)
-    rows: _Field[int] = _Field()
-    skippedRows: _Field[int] = _Field()
-    features: _Field[list[str]] = _Field()
-    columns: _Field[pd.DataFrame | None] = _Field(table=True)
-    numSubsets: _Field[int] = _Field()
-    numValidationSubsets: _Field[int] = _Field()
-    subsetSizes: _Field[list[int]] = _Field()
-    subsetProfile: _Field[pd.DataFrame | None] = _Field(table=True)
-    degreesOfFreedom: _Field[float] = _Field()
-    heldOutRmse: _Field[float] = _Field()
-    heldOut: _Field[pd.DataFrame] = _Field(table=True)
-    members: _Field[pd.DataFrame | None] = _Field(table=True)
-    timeCol: _Field[str | None] = _Field()
-    forwardRmse: _Field[float | None] = _Field()
-    lastPeriodRmse: _Field[float | None] = _Field()
-    newtonPath: _Field[pd.DataFrame | None] = _Field(table=True)
-    converged: _Field[bool | None] = _Field()
-    diagnostics: _Field[dict[str, Any] | None] = _Field()
-    featureScalesKept: _Field[bool | None] = _Field()
-    localExperts: _Field[dict[str, Any] | None] = _Field()
-    errorsByGroup: _Field[pd.DataFrame | None] = _Field(table=True)
-    searchDue: _Field[bool | None] = _Field()
-    numCenters: _Field[int | None] = _Field()
-    compression: _Field[dict[str, Any] | None] = _Field()
-    warnings: _Field[list[str]] = _Field()
-    timings: _Field[dict[str, float]] = _Field()
+    Printing it gives the main facts. It is saved and loaded with the model. An attribute that does
+    not apply to the fit is None.
+
+    Examples
+    --------
+    >>> from spark_dkrr import KernelRidgeRegression
+    >>> rows = [(size, 2.0 * size) for size in range(40, 160, 4)]
+    >>> homes = spark.createDataFrame(rows, ["size", "price"])
+    >>> summary = KernelRidgeRegression(featuresCols=["size"], labelCol="price").fit(homes).summary
+    >>> summary.rows, summary.features, summary.kernel
+    (30, ['size'], 'gaussian')
+    >>> summary.heldOutRmse < 1
+    True
+    """
+
+    kernel: _Attribute[str] = _Attribute("The name of the kernel of the mean of subset fits.")
+    kernelParameters: _Attribute[dict[str, Any]] = _Attribute("All fields of that kernel, by name.")
+    bandwidth: _Attribute[float | None] = _Attribute(
+        "That kernel's length scale, in standardized units, if it has one."
+    )
+    regParam: _Attribute[float] = _Attribute(
+        "λ of the subset fits. With criterion 'ngcv', the geometric mean of `subsetRegParams`."
+    )
+    subsetRegParams: _Attribute[list[float] | None] = _Attribute(
+        "With criterion 'ngcv': each subset's λ."
+    )
+    criterion: _Attribute[str] = _Attribute("The name of the score that was minimized.")
+    score: _Attribute[float] = _Attribute(
+        "The criterion's value at the choice, in the label's squared units."
+    )
+    scores: _Attribute[pd.DataFrame] = _FrameAttribute(
+        "A frame with a row for each point tried: kernel, bandwidth, regParam, score, "
+        "meanSquaredResidual and meanLeverage."
+    )
+    rows: _Attribute[int] = _Attribute("The number of rows that were fitted.")
+    skippedRows: _Attribute[int] = _Attribute("The number of rows that `handleInvalid` left out.")
+    features: _Attribute[list[str]] = _Attribute(
+        "The names of the columns used, or of the elements of a lone vector."
+    )
+    columns: _Attribute[pd.DataFrame | None] = _FrameAttribute(
+        "A frame of how each raw column was read: name, readAs, missing and detail."
+    )
+    numSubsets: _Attribute[int] = _Attribute("m, the number of subsets whose fits are averaged.")
+    numValidationSubsets: _Attribute[int] = _Attribute(
+        "m*, the number of subsets that were scored."
+    )
+    subsetSizes: _Attribute[list[int]] = _Attribute("The number of rows in each subset.")
+    subsetProfile: _Attribute[pd.DataFrame | None] = _FrameAttribute(
+        "With a list in `numSubsets`: a frame with the best point for each m."
+    )
+    degreesOfFreedom: _Attribute[float] = _Attribute(
+        "The trace of the averaged hat matrix. On a large table it comes from the first subsets."
+    )
+    heldOutRmse: _Attribute[float] = _Attribute(
+        "The held-out RMSE of the whole model, on a sample of the training rows. Kernel fits "
+        "leave out one row at a time, and additive effects one fold. The tuning and the blend's "
+        "weights use the same rows, so it can be a little low."
+    )
+    heldOut: _Attribute[pd.DataFrame] = _FrameAttribute(
+        "A frame of some of those rows: label, prediction, and lower and upper of a 90% interval."
+    )
+    members: _Attribute[pd.DataFrame | None] = _FrameAttribute(
+        "With preset 'accurate': a frame with a row for each member of the blend: name, "
+        "heldOutRmse, weight, forwardRmse and forwardWeight."
+    )
+    timeCol: _Attribute[str | None] = _Attribute("The column that was taken as the row's time.")
+    forwardRmse: _Attribute[float | None] = _Attribute(
+        "With a time column: the RMSE to expect on later rows, from a backtest."
+    )
+    lastPeriodRmse: _Attribute[float | None] = _Attribute(
+        "With a time column: the RMSE of predicting the same as in the last period."
+    )
+    newtonPath: _Attribute[pd.DataFrame | None] = _FrameAttribute(
+        "With search 'newton': a frame of the steps, with the columns of `scores`, step and "
+        "gradientNorm."
+    )
+    converged: _Attribute[bool | None] = _Attribute("With search 'newton': whether it converged.")
+    diagnostics: _Attribute[dict[str, Any] | None] = _Attribute(
+        "With the Param `diagnostics`: estimates for the paper's conditions, under the keys c1, "
+        "c1Prime, maxMarginalDegreesOfFreedom, c3MaxWeight, c3Leverage, c4, sampleRows and "
+        "advice."
+    )
+    featureScalesKept: _Attribute[bool | None] = _Attribute(
+        "Whether the learned feature scales were good enough to use."
+    )
+    localExperts: _Attribute[dict[str, Any] | None] = _Attribute(
+        "The local fits, under the keys cells, sharpness, largestCell, weight and fits."
+    )
+    errorsByGroup: _Attribute[pd.DataFrame | None] = _FrameAttribute(
+        "A frame of the held-out errors by period and by common category: column, value, rows, "
+        "rmse, bias and coverage."
+    )
+    searchDue: _Attribute[bool | None] = _Attribute(
+        "After a refit: whether the error or the row count has changed enough to call for a "
+        "full fit."
+    )
+    numCenters: _Attribute[int | None] = _Attribute(
+        "The number of kernel centres in the whole model."
+    )
+    compression: _Attribute[dict[str, Any] | None] = _Attribute(
+        "After `compress`, or under a bound on the centres: numCenters, originalCenters, "
+        "rmsError, maxError, relativeError and tolerance."
+    )
+    warnings: _Attribute[list[str]] = _Attribute("The fit's warnings, each with its remedy.")
+    timings: _Attribute[dict[str, float]] = _Attribute(
+        "The seconds that each phase of the fit took."
+    )
 
     def __init__(self, model: Model) -> None:
-        self._model, self._record = model, model.record
+        self._model = model
+        self._record = model.record
 
     @property
     def featureRelevance(self) -> pd.Series | None:
-        """The learned scale of each column, by name, the largest first and equal to 1."""
+        """The learned scale of each column, by name. The largest comes first, and is 1."""
         import pandas as pd
 
-        values = self._record.feature_relevance
-        if values is None:
+        scales = self._record.feature_relevance
+        if scales is None:
             return None
-        named = pd.Series(values, index=self.features, name="relevance")
-        return named.sort_values(ascending=False, kind="stable")
+        relevance = pd.Series(scales, index=self.features, name="relevance")
+        return relevance.sort_values(ascending=False, kind="stable")
+
+    def plots(self) -> dict[str, Figure]:
+        """Draw the figures of the job's report that this fit has data for. It needs Matplotlib.
+
+        Returns
+        -------
+        dict of str to matplotlib.figure.Figure
+            The figures by name, such as "importance", "predictions" and "residuals".
+
+        Examples
+        --------
+        With `summary` from the example of the class:
+
+        >>> summary.plots()["residuals"].savefig(f"{folder}/residuals.png")
+        """
+        from spark_dkrr.report.plots import figures
+
+        return figures(self._model)
 
     def _headline(self) -> dict[str, str]:
+        """Return the main facts as text, by name."""
+        rows = f"{self.rows:,}"
+        if self.skippedRows:
+            rows += f" ({self.skippedRows:,} skipped)"
         lines = {
-            "rows": f"{self.rows:,}"
-            + (f" ({self.skippedRows:,} skipped)" * bool(self.skippedRows)),
+            "rows": rows,
             "features": f"{len(self.features):,}",
             "subsets": f"{self.numSubsets:,}, of which {self.numValidationSubsets:,} scored",
             "kernel": self.kernel,
@@ -99,7 +211,7 @@ class Summary:
             "regParam": f"{self.regParam:.3g}",
             f"score ({self.criterion})": f"{self.score:.6g}",
             "degrees of freedom": f"{self.degreesOfFreedom:,.1f}",
-            "leave-one-out RMSE": f"{self.heldOutRmse:.5g}",
+            "held-out RMSE": f"{self.heldOutRmse:.5g}",
         }
         if self.forwardRmse is not None:
             lines["forward RMSE"] = (
@@ -110,28 +222,29 @@ class Summary:
             lines["refit"] = "a full search is due" if self.searchDue else "the choices still suit"
         if self.converged is not None:
             lines["Newton"] = "converged" if self.converged else "did not converge"
-        if members := self._record.members:
-            used = sorted((one for one in members if one["weight"]), key=lambda one: -one["weight"])
-            lines["blend"] = "; ".join(f"{one['weight']:.2f} {one['name']}" for one in used)
+        if self._record.members:
+            used = [member for member in self._record.members if member["weight"]]
+            used.sort(key=lambda member: -member["weight"])
+            terms = [f"{member['weight']:.2f} {member['name']}" for member in used]
+            lines["blend"] = "; ".join(terms)
         elif experts := self.localExperts:
             lines["local experts"] = f"{experts['cells']:,} cells, weight {experts['weight']:.2f}"
-        if small := self.compression:
-            lines["compression"] = f"{small['numCenters']:,} centres, error {small['rmsError']:.3g}"
+        if compression := self.compression:
+            lines["compression"] = (
+                f"{compression['numCenters']:,} centres, error {compression['rmsError']:.3g}"
+            )
         return lines
 
+    def _lines(self) -> list[tuple[str, str]]:
+        """Return the main facts and then the warnings, each as a name and a text."""
+        return [*self._headline().items(), *(("warning", text) for text in self.warnings)]
+
     def __repr__(self) -> str:
-        lines = [f"{name:<20}{value}" for name, value in self._headline().items()]
-        return "\n".join([*lines, *(f"{'warning':<20}{warning}" for warning in self.warnings)])
+        return "\n".join(name.ljust(_NAME_WIDTH) + text for name, text in self._lines())
 
     def _repr_html_(self) -> str:
-        from html import escape
-
-        pairs = [*self._headline().items(), *(("warning", warning) for warning in self.warnings)]
-        rows = "".join(f"<tr><th>{escape(k)}</th><td>{escape(v)}</td></tr>" for k, v in pairs)
-        return f"<table>{rows}</table>"
-
-    def plots(self) -> dict[str, Figure]:
-        """Matplotlib figures by name: those that this fit has data for."""
-        from spark_dkrr.report.plots import figures
-
-        return figures(self._model)
+        rows = [
+            f"<tr><th>{escape(name)}</th><td>{escape(text)}</td></tr>"
+            for name, text in self._lines()
+        ]
+        return f"<table>{''.join(rows)}</table>"
