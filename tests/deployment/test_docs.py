@@ -99,6 +99,13 @@ def test_the_forecast_is_good_and_can_be_refitted(spark):
     assert result["tonight"].summary.searchDue is False
 
 
+def test_the_scikit_learn_example_runs(houses):
+    pytest.importorskip("sklearn")
+    result = run_examples({"houses": houses}, DOCS / "sklearn.md")
+    assert result["regressor"].score(result["X_test"], result["y_test"]) > 0.9
+    assert (result["low"] < result["high"]).all()
+
+
 def test_the_job_examples_run(spark, houses, tmp_path):
     def in_folder(word):
         is_path = word == "out" or word.endswith(".csv")
