@@ -141,7 +141,7 @@ def test_every_flag_that_is_not_a_param_is_documented(command, capsys):
     with pytest.raises(SystemExit):
         flags.parse([command, "--help"])
     offered = set(re.findall(r"^  (--[a-z-]+)", capsys.readouterr().out, re.MULTILINE))
-    params = {f"--{flags.kebab(spec.name)}" for spec in SPECS}
+    params = {"--" + re.sub("([A-Z])", r"-\1", spec.name).lower() for spec in SPECS}
     documented = set(re.findall(r"--[a-z-]+", (DOCS / "job-reference.md").read_text()))
     assert "--input" in offered
     assert not offered - params - documented
