@@ -67,7 +67,8 @@ class KernelRidgeRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         The method. "paper" is the mean of kernel ridge fits on random subsets. "accurate" is
         another method: a blend of additive effects, local kernel fits and that mean.
     categorical_cols : list of str or int, optional
-        The columns whose numbers are codes, by name or by position.
+        The columns whose numbers are codes, by name or by position. Name a pandas categorical of
+        numbers here too, since it is otherwise read as numbers, as it would be on Spark.
     time_col : str or int, optional
         The column with the row's time. By default a date column is found; "" means none.
     handle_invalid : {"impute", "error"}, default "impute"
@@ -498,6 +499,10 @@ def _as_frame(X: Any) -> pd.DataFrame:
     # scikit-learn refuses a mixture of text and other names.
     if any(isinstance(name, str) for name in X.columns):
         frame.columns = names
+    for name in frame.select_dtypes("category"):
+        # The bins of `pd.cut` are intervals, which have no encoding of their own.
+        if isinstance(frame[name].cat.categories, pd.IntervalIndex):
+            frame[name] = frame[name].cat.rename_categories(str)
     return frame
 
 

@@ -38,7 +38,7 @@ def members_of(owner):
 
 
 def methods_of(owner):
-    """The public methods, without those that scikit-learn generates for a subclass."""
+    """The public methods that this package defines for a class, by name."""
     members = members_of(owner).items()
     return {name: member for name, member in members if inspect.isfunction(member)}
 
@@ -77,7 +77,7 @@ def test_help_has_the_parameters_the_result_and_an_example(name):
 
 
 def test_help_on_a_summary_describes_each_attribute():
-    summary = KernelRidgeRegressor().fit(np.arange(20)[:, None], np.arange(20)).summary_
+    summary = KernelRidgeRegressor().fit(np.arange(20)[:, None], np.arange(20) ** 3).summary_
     text = pydoc.render_doc(summary, renderer=pydoc.plaintext)
     for name in members_of(Summary).keys() - {"plots"}:
         first_line = inspect.getdoc(getattr(Summary, name)).splitlines()[0]

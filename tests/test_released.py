@@ -97,7 +97,7 @@ def test_the_scikit_learn_estimator():
 
     regressor = KernelRidgeRegressor()
     assert REGRESSOR_DEFAULTS.items() <= regressor.get_params().items()
-    regressor.fit([[size] for size in range(20)], range(20))
+    regressor.fit([[size] for size in range(20)], [size**3 for size in range(20)])
     assert not lacking(regressor, REGRESSOR)
     assert not lacking(regressor.summary_, SUMMARY)
 

@@ -157,6 +157,12 @@ def test_arrays_and_lists_name_their_categorical_columns_by_position():
         assert_allclose(regressor.predict(rows), expected)
 
 
+def test_the_bins_of_pandas_cut_are_categories():
+    binned = X.assign(size=pd.cut(X["size"], 8))
+    assert KernelRidgeRegressor().fit(binned, Y).score(binned, Y) > 0.9
+    assert isinstance(binned["size"][0], pd.Interval)
+
+
 def test_a_row_of_weight_zero_changes_nothing():
     weights = np.arange(len(X)) < 100
     weighted = KernelRidgeRegressor().fit(X, Y.where(weights, 1e9), weights)
