@@ -69,12 +69,15 @@ def periodic_sum(kernel, x, beta):
 
 
 def predictions(x, y, kernel, grid, count):
-    """The mean's fit for each λ and then nGCV's; each subset's slack; and its own λ."""
+    """The mean's fit for each λ and then nGCV's; each subset's residual dof; and its best λ."""
 
     def fit(_, block):
         path = ridge_path(kernel, whole := block._replace(v=block.w), grid, Need.TRACE)
         own = criteria.lowest(criteria.sub_gcv(whole, path))
-        return path.coefficients[None][..., [*range(len(grid)), own]], (path.slack, grid[own])
+        return path.coefficients[None][..., [*range(len(grid)), own]], (
+            path.residual_dof,
+            grid[own],
+        )
 
     # The rows are independent draws, so runs of them are random subsets.
     engine, ones = LocalEngine(), np.ones(len(y))
@@ -93,13 +96,15 @@ def predictions(x, y, kernel, grid, count):
 
 def trial(x, y, exact, kernel, grid, count, shares=()):
     """The outcome of each way to choose λ; dGCV* is listed under each m*/m in `shares`."""
-    fitted, slack, own = predictions(x, y, kernel, grid, count)
+    fitted, residual_dof, own = predictions(x, y, kernel, grid, count)
     losses = np.mean((fitted - exact[:, None]) ** 2, axis=0)
 
     def by_dgcv(scored):
         rows = len(y) // count * scored
         errors = np.mean((y[:rows, None] - fitted[:rows, :-1]) ** 2, axis=0)
-        scores = criteria.dgcv(errors, criteria.freedom(slack[:scored].sum(axis=0), rows, count))
+        scores = criteria.dgcv(
+            errors, criteria.freedom(residual_dof[:scored].sum(axis=0), rows, count)
+        )
         best = criteria.lowest(scores)
         return Outcome(losses[best], grid[best], scores[best])
 

@@ -1,4 +1,4 @@
-"""The scores, from residuals and traces. Lower is better, in the label's squared units."""
+"""The tuning criteria, from residuals and traces. Lower is better, in the label's squared units."""
 
 from __future__ import annotations
 
@@ -10,34 +10,42 @@ from spark_dkrr.linalg.ridge import RidgePath
 
 
 def mean_square(rows: Block, residuals: Array) -> Array:
-    """The weighted mean over the rows, which run along the second to last axis."""
+    """Return `Σ w_i v_i r_i² / Σ w_i v_i`. The rows run along the second to last axis."""
     weights = rows.w * rows.v
     result: Array = weights @ np.square(residuals) / weights.sum()
     return result
 
 
-def freedom(slack: Array, weight: float, subsets: int) -> Array:
-    """`1 - Σ_k tr(A_kk W_k) / (N m)`, from the summed slack and the summed validation weight."""
-    return (subsets - 1 + slack / weight) / subsets
+def freedom(residual_dof: Array, validation_weight: float, subset_count: int) -> Array:
+    """Return one minus the mean leverage of the averaged model: the root of dGCV's denominator.
+
+    The paper writes it `1 - Σ_k tr(A_kk W_k) / (N m)`. With `residual_dof = Σ v_i (1 - A_ii)` and
+    `validation_weight = Σ v_i`, both summed over all subsets, that is
+
+        1 - (1 - residual_dof / validation_weight) / m.
+    """
+    return (subset_count - 1 + residual_dof / validation_weight) / subset_count
 
 
-def dgcv(error: Array, free: Array) -> Array:
-    score: Array = error / np.square(free)
+def dgcv(mean_squared_residual: Array, one_minus_leverage: Array) -> Array:
+    """Return dGCV: the mean squared residual over the square of one minus the mean leverage."""
+    score: Array = mean_squared_residual / np.square(one_minus_leverage)
     return score
 
 
-def cp(error: Array, free: Array, noise_variance: float) -> Array:
-    """The paper's U."""
-    score: Array = error + 2 * noise_variance * (1 - free)
+def cp(mean_squared_residual: Array, one_minus_leverage: Array, noise_variance: float) -> Array:
+    """Return the paper's U, a Mallows' Cp: the mean squared residual + 2 σ² (mean leverage)."""
+    score: Array = mean_squared_residual + 2 * noise_variance * (1 - one_minus_leverage)
     return score
 
 
 def sub_gcv(block: Block, path: RidgePath) -> Array:
-    """A subset's own GCV, which is dGCV with that subset alone."""
-    return dgcv(mean_square(block, path.residuals), freedom(path.slack, block.v.sum(), 1))
+    """Return the classical GCV of one subset's fit, which is dGCV with m = 1."""
+    one_minus_leverage = freedom(path.residual_dof, block.v.sum(), 1)
+    return dgcv(mean_square(block, path.residuals), one_minus_leverage)
 
 
 def lowest(scores: Array) -> int:
-    """The position of the lowest finite score. Ties go to the last, which is the smoothest."""
+    """Return the index of the lowest finite score. Ties go to the last, the smoothest fit."""
     finite = np.where(np.isfinite(scores), scores, np.inf)
     return len(finite) - 1 - int(np.argmin(finite[::-1]))

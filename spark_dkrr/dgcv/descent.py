@@ -1,4 +1,8 @@
-"""Newton-Raphson with the safeguards of Wood (2004), inside a box."""
+"""Newton-Raphson inside a box, with safeguards after Wood (2004) for a non-convex function.
+
+The Hessian's eigenvalues are made positive, a step is capped and then halved until the value falls,
+and steepest descent is the fallback.
+"""
 
 from __future__ import annotations
 
@@ -8,80 +12,88 @@ from typing import NamedTuple
 import numpy as np
 
 from spark_dkrr.kernels import Array
+from spark_dkrr.policy import dgcv as policy
 
-MAX_STEP = 2.0
-_MAX_ITERATIONS = 40
-_MAX_HALVINGS = 6
-GRADIENT_TOLERANCE = 1e-3
-SCORE_TOLERANCE = 1e-5
+# Eigenvalues are raised to this share of the largest, so that a flat direction does not swamp the
+# step with rounding noise.
+_MIN_RELATIVE_EIGENVALUE = 1e-7
+# This floor serves a Hessian that is zero.
+_MIN_EIGENVALUE = 1e-12
 
 
 class Point(NamedTuple):
-    at: Array
+    """A position, with the function's value and derivatives there."""
+
+    position: Array
     value: float
     gradient: Array
     hessian: Array
     #: How the point was reached: "start", "newton" or "steepest".
     step: str = "start"
 
+    def is_finite(self) -> bool:
+        return bool(np.isfinite([self.value, *self.gradient, *self.hessian.ravel()]).all())
 
-def newton_direction(gradient: Array, hessian: Array) -> Array:
-    """The Newton step for the Hessian with its eigenvalues made positive."""
-    values, vectors = np.linalg.eigh(hessian)
-    values = np.maximum(np.abs(values), max(1e-7 * np.abs(values).max(), 1e-12))
-    direction: Array = -vectors @ (gradient @ vectors / values)
+
+def _newton_direction(gradient: Array, hessian: Array) -> Array:
+    """Return `-H⁻¹ g`, where `H` is the Hessian with its eigenvalues made positive."""
+    eigenvalues, eigenvectors = np.linalg.eigh(hessian)
+    magnitudes = np.abs(eigenvalues)
+    floor = max(_MIN_RELATIVE_EIGENVALUE * magnitudes.max(), _MIN_EIGENVALUE)
+    direction: Array = -eigenvectors @ (gradient @ eigenvectors / np.maximum(magnitudes, floor))
     return direction
 
 
 def _movable(point: Point, low: Array, high: Array) -> Array:
-    pinned = ((point.at <= low) & (point.gradient >= 0)) | (
-        (point.at >= high) & (point.gradient <= 0)
-    )
-    movable: Array = ~pinned
+    """Tell for each variable whether it can go downhill without leaving the box."""
+    stopped_below = (point.position <= low) & (point.gradient >= 0)
+    stopped_above = (point.position >= high) & (point.gradient <= 0)
+    movable: Array = ~(stopped_below | stopped_above)
     return movable
 
 
-def is_finite(point: Point) -> bool:
-    return bool(np.isfinite([point.value, *point.gradient, *point.hessian.ravel()]).all())
-
-
-def _descend(evaluate: Callable[[Array], Point], point: Point, low: Array, high: Array) -> Point:
-    """A point with a lower value, or `point` if neither direction has one."""
-    free = _movable(point, low, high)
-    gradient = point.gradient[free]
-    directions = {
-        "newton": newton_direction(gradient, point.hessian[np.ix_(free, free)]),
-        "steepest": -gradient / np.abs(gradient).max(),
-    }
-    for name, direction in directions.items():
-        step = np.zeros(len(free))
-        step[free] = direction * min(1.0, MAX_STEP / np.abs(direction).max())
-        for _ in range(_MAX_HALVINGS):
-            trial = evaluate(np.clip(point.at + step, low, high))
-            if is_finite(trial) and trial.value < point.value:
+def _step_down(
+    evaluate: Callable[[Array], Point], point: Point, low: Array, high: Array
+) -> Point | None:
+    """Return a point with a lower value, or None if neither direction leads to one."""
+    movable = _movable(point, low, high)
+    gradient = point.gradient[movable]
+    hessian = point.hessian[np.ix_(movable, movable)]
+    slope = np.abs(gradient).max()
+    directions = [("newton", _newton_direction(gradient, hessian)), ("steepest", -gradient / slope)]
+    for name, direction in directions:
+        step = np.zeros(len(movable))
+        step[movable] = direction * min(1.0, policy.NEWTON_MAX_STEP / np.abs(direction).max())
+        for _ in range(policy.NEWTON_MAX_TRIALS):
+            trial = evaluate(np.clip(point.position + step, low, high))
+            if trial.is_finite() and trial.value < point.value:
                 return trial._replace(step=name)
-            if np.abs(gradient).max() < GRADIENT_TOLERANCE:
-                return point
+            # Where the function is already flat, shorter steps are not worth their evaluations.
+            if slope < policy.NEWTON_GRADIENT_TOLERANCE:
+                return None
             step /= 2
-    return point
+    return None
 
 
 def minimize(
     evaluate: Callable[[Array], Point], start: Array, low: Array, high: Array
 ) -> tuple[list[Point], bool]:
-    """The accepted points, and whether both the value and the gradient settled."""
+    """Return the accepted points, from `start` on, and whether the search converged.
+
+    It has converged if the gradient is small, and the value has stopped falling.
+    """
     path = [evaluate(start)]
-    while is_finite(path[-1]):
+    while path[-1].is_finite():
         point = path[-1]
         slope = np.abs(point.gradient[_movable(point, low, high)]).max(initial=0.0)
-        flat = bool(slope < GRADIENT_TOLERANCE)
-        settled = len(path) > 1 and path[-2].value - point.value < SCORE_TOLERANCE
-        if slope == 0 or (flat and settled):
+        is_flat = bool(slope < policy.NEWTON_GRADIENT_TOLERANCE)
+        last_gain = path[-2].value - point.value if len(path) > 1 else np.inf
+        if slope == 0 or (is_flat and last_gain < policy.NEWTON_SCORE_TOLERANCE):
             return path, True
-        if len(path) > _MAX_ITERATIONS:
+        if len(path) > policy.NEWTON_MAX_ITERATIONS:
             break
-        lower = _descend(evaluate, point, low, high)
-        if lower is point:
-            return path, flat
+        lower = _step_down(evaluate, point, low, high)
+        if lower is None:
+            return path, is_flat
         path.append(lower)
     return path, False

@@ -1,73 +1,90 @@
-"""The choice of m and m*, and the subsets for each m."""
+"""Choosing the number of subsets m and of validation subsets m*, and forming the subsets."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from math import ceil
 
 import numpy as np
 
-from spark_dkrr.dgcv.placement import given_subsets, ranked, starts
+from spark_dkrr.dgcv.placement import given_subsets, sort_rows, starts
 from spark_dkrr.dgcv.settings import Division
 from spark_dkrr.dgcv.subsets import Subsets
 from spark_dkrr.dgcv.survey import Input, Survey
 from spark_dkrr.errors import DataError, ParameterError
-
-ONE_SUBSET_ROWS = 2000
-SUBSET_ROWS = 1500
-FEWEST_VALIDATION_ROWS, MOST_VALIDATION_ROWS = 8_000, 20_000
+from spark_dkrr.policy import dgcv as policy
 
 
 def default_count(rows: int) -> int:
-    return 1 if rows <= ONE_SUBSET_ROWS else -(-rows // SUBSET_ROWS)
+    """Return the default m for a table of so many rows."""
+    return 1 if rows <= policy.ONE_SUBSET_ROWS else ceil(rows / policy.SUBSET_ROWS)
 
 
 def even_sizes(rows: int, count: int) -> list[int]:
-    return [rows // count + (k < rows % count) for k in range(count)]
+    """Return `count` sizes that add up to `rows` and differ by at most one, the larger first."""
+    size, remainder = divmod(rows, count)
+    return [size + 1] * remainder + [size] * (count - remainder)
 
 
-def layouts(found: Survey, division: Division) -> list[list[int]]:
-    """The subset sizes for each m to try, by ascending m."""
-    if not found.rows:
+def layouts(survey: Survey, division: Division) -> list[list[int]]:
+    """Return the sizes of the subsets for each m that is to be tried, by ascending m."""
+    if not survey.rows:
         raise DataError("There are no rows to fit. Check the input and any filter on it.")
-    if division.given:
-        sizes = [found.keys[key] for key in sorted(found.keys)]
-        if division.counts not in (None, (len(sizes),)):
+    if division.given_subsets:
+        sizes = survey.given_sizes()
+        if division.subset_counts not in (None, (len(sizes),)):
             raise ParameterError(
                 f"numSubsets disagrees with the {len(sizes)} subsets that subsetCol or "
                 "shuffle=False gives. Leave numSubsets unset."
             )
         return [sizes]
-    counts = sorted(set(division.counts or (default_count(found.rows),)))
-    if counts[-1] > found.rows:
+
+    counts = sorted(set(division.subset_counts or [default_count(survey.rows)]))
+    if counts[-1] > survey.rows:
         raise ParameterError(
-            f"numSubsets ({counts[-1]}) is more than the number of rows ({found.rows}). "
+            f"numSubsets ({counts[-1]}) is more than the number of rows ({survey.rows}). "
             "Lower it, or leave it unset."
         )
-    if division.counts is None and (division.validated or 0) > counts[0]:
-        raise _too_many_validated(division, counts[0])
-    return [even_sizes(found.rows, count) for count in counts]
+    if division.subset_counts is None:
+        _check_validation_subsets(division, counts[0])
+    return [even_sizes(survey.rows, count) for count in counts]
 
 
-def _too_many_validated(division: Division, count: int) -> ParameterError:
-    return ParameterError(
-        f"numValidationSubsets ({division.validated}) is more than the number of "
-        f"subsets ({count}). Lower it, raise numSubsets, or leave it unset."
+def _check_validation_subsets(division: Division, subset_count: int) -> None:
+    if division.validation_subsets is not None and division.validation_subsets > subset_count:
+        raise ParameterError(
+            f"numValidationSubsets ({division.validation_subsets}) is more than the number of "
+            f"subsets ({subset_count}). Lower it, raise numSubsets, or leave it unset."
+        )
+
+
+def _validation_subset_count(
+    sizes: Sequence[int], scorable_rows: Sequence[int], division: Division
+) -> int:
+    """Return m*. By default, it is the fewest subsets that hold the wanted validation rows."""
+    if division.score_all_subsets:
+        return len(sizes)
+    if division.validation_subsets is not None:
+        _check_validation_subsets(division, len(sizes))
+        return division.validation_subsets
+    default_rows = np.clip(
+        sum(sizes) / policy.ROWS_PER_VALIDATION_ROW,
+        policy.MIN_VALIDATION_ROWS,
+        policy.MAX_VALIDATION_ROWS,
     )
+    wanted_rows = division.validation_rows or default_rows
+    last_needed = int(np.searchsorted(np.cumsum(scorable_rows), wanted_rows))
+    return min(len(sizes), last_needed + 1)
 
 
-def validation_limit(sizes: Sequence[int], scored: Sequence[int], division: Division) -> int:
-    """The number of rows in the m* validation subsets, where `scored` of each have weight."""
-    count = division.validated
-    if division.naive:
-        count = len(sizes)
-    elif count is None:
-        wanted = np.clip(sum(sizes) / 5, FEWEST_VALIDATION_ROWS, MOST_VALIDATION_ROWS)
-        reached = np.searchsorted(np.cumsum(scored), division.validation_rows or wanted)
-        count = min(len(sizes), 1 + int(reached))
-    if count > len(sizes):
-        raise _too_many_validated(division, len(sizes))
-    if not sum(scored[:count]):
+def validation_limit(sizes: Sequence[int], scorable_rows: Sequence[int], division: Division) -> int:
+    """Return the number of rows in the m* validation subsets, which are the first subsets.
+
+    `scorable_rows` counts, for each subset, the rows whose validation weight is not zero.
+    """
+    count = _validation_subset_count(sizes, scorable_rows, division)
+    if not sum(scorable_rows[:count]):
         raise DataError(
             f"validationWeightCol is zero in all of the first {count} subsets, so nothing can be "
             "scored. Raise numValidationSubsets, or give more rows a weight."
@@ -77,17 +94,21 @@ def validation_limit(sizes: Sequence[int], scored: Sequence[int], division: Divi
 
 @contextmanager
 def divided(source: Input, division: Division, centre: bool) -> Iterator[list[Subsets]]:
-    """The subsets for each m. All validate on the same rows: those of the smallest m."""
-    engine, chunks, found = source
+    """Form the subsets for each m, by ascending m, and release them afterwards.
+
+    With `centre`, the label's mean is subtracted. Every m has the validation rows of the smallest,
+    so that their scores can be compared.
+    """
+    engine = source.engine
     with ExitStack() as stack:
-        rows = None if division.given else stack.enter_context(ranked(*source, division.seed))
-        each, cores = [], engine.parallelism
-        for sizes in layouts(found, division):
-            parts = (
-                rows.subsets(stack, sizes, cores)
-                if rows
-                else given_subsets(stack, chunks, found, cores)
-            )
-            each.append(Subsets.of(engine, parts, sizes, centre))
-        limit = validation_limit(each[0].sizes, each[0].scored, division)
-        yield [subsets.validating(limit) for subsets in each]
+        sorted_rows = None if division.given_subsets else sort_rows(stack, source, division.seed)
+        subsets_by_m = []
+        for sizes in layouts(source.survey, division):
+            if sorted_rows is None:
+                parts = given_subsets(stack, source)
+            else:
+                parts = sorted_rows.random_subsets(stack, sizes, engine.parallelism)
+            subsets_by_m.append(Subsets.of(engine, parts, sizes, centre))
+        smallest_m = subsets_by_m[0]
+        limit = validation_limit(smallest_m.sizes, smallest_m.scorable_rows, division)
+        yield [subsets.validating(limit) for subsets in subsets_by_m]

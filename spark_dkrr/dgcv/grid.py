@@ -1,149 +1,203 @@
-"""The grid search over bandwidth and λ for one kernel."""
+"""The grid search over the bandwidth and λ, for one kernel."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from spark_dkrr.dgcv.scoring import Curve, Scorer
+from spark_dkrr.dgcv.scoring import Curve, Scorer, best_curve
 from spark_dkrr.dgcv.settings import Axes, as_tuple
 from spark_dkrr.engine.journal import log
 from spark_dkrr.kernels import Array, Kernel
 from spark_dkrr.kernels.distance import median_distance
 from spark_dkrr.linalg.tiles import gram
+from spark_dkrr.policy import dgcv as policy
 
-# Powers of ten, times the kernel's typical value at (x, x). Below the floor, n λ is lost in
-# the rounding of the kernel matrix.
+#: The first automatic grid of λ, as powers of ten times the kernel's mean value at (x, x). It is
+#: wide because one factorization serves every λ, and an extension costs another pass.
 FIRST_EXPONENTS = np.arange(-12.0, 1.1, 0.5)
+#: The first grid where a good guess of λ is known, as powers of ten times that guess. Within a few
+#: decades, a cheaper solver applies.
 SHORT_EXPONENTS = np.arange(-1.5, 1.6, 0.5)
-FLOOR_EXPONENT, CEILING_EXPONENT = -14.0, 5.0
+#: The first automatic bandwidths, as multiples of a guess. By convention, that guess comes from the
+#: median distance between rows.
 FIRST_BANDWIDTHS = (0.5, 1.0, 2.0)
-_MAX_EXTENSIONS = 8
-#: A score "still falls" at an edge if the last step lowered it by more than this share.
-FALLING = 1e-3
+
+# The kernel's mean value at (x, x) is taken from about this many rows: only its magnitude matters.
+_DIAGONAL_ROWS = 128
+# An exponent is recovered from λ by a logarithm, so it is compared with its bounds this loosely.
+_EXPONENT_ROUNDING = 0.1
 
 
-def kernel_size(kernel: Kernel, sample: Array) -> float:
-    """The kernel's mean value at (x, x), which is the natural unit of λ."""
+def _mean_diagonal(kernel: Kernel, sample: Array) -> float:
+    """Return the kernel's mean value at (x, x), or 1 if that is zero or not finite."""
+    rows = sample[:: max(1, len(sample) // _DIAGONAL_ROWS)]
     with np.errstate(all="ignore"):
-        size = float(np.mean(np.diag(gram(kernel, sample[:: max(1, len(sample) // 128)]))))
-    return size if 0 < size < np.inf else 1.0
+        mean = float(np.mean(np.diag(gram(kernel, rows))))
+    return mean if 0 < mean < np.inf else 1.0
 
 
-def falling_edge(scores: Array) -> int:
-    """-1 or 1 if the lowest score is the first or the last and the scores still fall there."""
-    if len(scores) > 1 and np.isfinite(scores).any():
-        best = np.nanargmin(scores)
-        for edge, (end, inner) in ((-1, (0, 1)), (1, (len(scores) - 1, -2))):
-            if best == end and scores[end] < (1 - FALLING) * scores[inner]:
-                return edge
+def _first_reg_params(unit: float, guess: float | None) -> Array:
+    """Return the automatic grid of λ: a short one around `guess`, or a wide one without."""
+    exponents = FIRST_EXPONENTS
+    if guess is not None:
+        guessed = np.clip(np.log10(guess / unit), FIRST_EXPONENTS[0], FIRST_EXPONENTS[-1])
+        on_the_grid = np.round(guessed / policy.EXPONENT_STEP) * policy.EXPONENT_STEP
+        exponents = on_the_grid + SHORT_EXPONENTS
+    return unit * 10**exponents
+
+
+def _direction_to_extend(scores: Array) -> int:
+    """Return -1 or 1 if the first or the last score is the lowest and still falling, or else 0."""
+    if len(scores) < 2 or not np.isfinite(scores).any():
+        return 0
+    best = np.nanargmin(scores)
+    required_ratio = 1 - policy.MIN_GRID_GAIN
+    if best == 0 and scores[0] < required_ratio * scores[1]:
+        return -1
+    if best == len(scores) - 1 and scores[-1] < required_ratio * scores[-2]:
+        return 1
     return 0
 
 
+def _edge_warnings(name: str, best_value: float | None, scores: Array) -> list[str]:
+    """Return a warning if the lowest of the scores along the Param `name` is at either end."""
+    best = int(np.nanargmin(scores))
+    if len(scores) < 2 or 0 < best < len(scores) - 1:
+        return []
+    side = "smaller" if best == 0 else "larger"
+    return [
+        f"The best {name}, {best_value:.3g}, is at the edge of the grid you gave. "
+        f"Add {side} values, or leave {name} unset."
+    ]
+
+
 class GridSearch:
-    """Scores a first grid, and goes on where an automatic axis is best at its edge."""
+    """Scores a first grid, and extends an automatic axis while its best point is on an edge.
+
+    An axis that the user has `given` is never changed. An automatic one is centred on its guess,
+    if there is one.
+    """
 
     def __init__(
         self,
         scorer: Scorer,
         kernel: Kernel,
         given: Axes,
-        middle: float | None = None,
-        reg_param: float | None = None,
+        bandwidth_guess: float | None = None,
+        reg_param_guess: float | None = None,
     ) -> None:
-        self._scorer, self._kernel, self.given, subsets = scorer, kernel, given, scorer.subsets
+        self._scorer = scorer
+        self._kernel = kernel
+        self.given = given
+        subsets = scorer.subsets
         sample = subsets.view.scaling(subsets.sample)
-        self._free_bandwidth = kernel.get_bandwidth() is not None and given.bandwidth is None
+
+        has_bandwidth = kernel.get_bandwidth() is not None
+        self._bandwidth_is_automatic = has_bandwidth and given.bandwidth is None
         bandwidths = as_tuple(given.bandwidth)
-        if self._free_bandwidth:
-            middle = middle or kernel.natural_bandwidth(median_distance(sample), subsets.width)
-            bandwidths = tuple(middle * factor for factor in FIRST_BANDWIDTHS)
-        self._first = [kernel]
-        if kernel.get_bandwidth() is not None:
-            self._first = [kernel.with_bandwidth(bandwidth) for bandwidth in bandwidths]
-        self.unit = kernel_size(self._first[0], sample)
-        exponents = FIRST_EXPONENTS
-        if reg_param is not None:
-            near = np.clip(np.log10(reg_param / self.unit), *FIRST_EXPONENTS[[0, -1]])
-            exponents = np.round(2 * near) / 2 + SHORT_EXPONENTS
-        self._reg_params = np.array(as_tuple(given.reg_param) or self.unit * 10**exponents)
+        if self._bandwidth_is_automatic:
+            if not bandwidth_guess:
+                bandwidth_guess = kernel.natural_bandwidth(median_distance(sample), subsets.width)
+            bandwidths = tuple(bandwidth_guess * factor for factor in FIRST_BANDWIDTHS)
+        self._first_kernels = [kernel]
+        if has_bandwidth:
+            self._first_kernels = [kernel.with_bandwidth(bandwidth) for bandwidth in bandwidths]
+
+        #: The natural unit of λ: multiplying the kernel and λ by one number changes no fit.
+        self.reg_param_unit = _mean_diagonal(self._first_kernels[0], sample)
+        self._reg_params = np.array(as_tuple(given.reg_param))
+        if not self._reg_params.size:
+            self._reg_params = _first_reg_params(self.reg_param_unit, reg_param_guess)
+        #: One curve for each bandwidth that has been scored, by ascending bandwidth.
         self.curves: list[Curve] = []
 
     @property
     def best(self) -> Curve:
-        return min(reversed(self.curves), key=lambda curve: curve.score)
+        """The curve with the lowest score so far."""
+        return best_curve(self.curves)
 
     def run(self, refine: bool = True) -> GridSearch:
-        self._add(self._first)
-        for _ in range(_MAX_EXTENSIONS):
-            if not (self._extend_reg_params() or self._extend_bandwidths()):
+        """Do the search and return this object. With `refine`, end on half a step in bandwidth."""
+        self._score(self._first_kernels)
+        for _ in range(policy.MAX_GRID_EXTENSIONS):
+            extended = self._extend_reg_params() or self._extend_bandwidths()
+            if not extended:
                 break
-        if refine and self._free_bandwidth:
-            self._refine()
+        if refine and self._bandwidth_is_automatic:
+            self._refine_bandwidth()
         return self
 
     def warnings(self) -> list[str]:
-        """A sentence for each axis that the user set and that ends too soon."""
-        best, found = self.best, []
-        axes = (
-            ("regParam", best.scores, best.reg_params[best.best], self.given.reg_param),
-            ("bandwidth", self._profile(), best.kernel.get_bandwidth(), self.given.bandwidth),
-        )
-        for name, scores, value, given in axes:
-            lowest = int(np.nanargmin(scores))
-            if given is not None and len(scores) > 1 and lowest in (0, len(scores) - 1):
-                side = "smaller" if lowest == 0 else "larger"
-                found.append(
-                    f"The best {name}, {value:.3g}, is at the edge of the grid you gave. "
-                    f"Add {side} values, or leave {name} unset."
-                )
-        return found
+        """Return a warning for each axis that the user gave and whose best point is on an edge."""
+        best = self.best
+        warnings = []
+        if self.given.reg_param is not None:
+            warnings += _edge_warnings("regParam", best.reg_params[best.best], best.scores)
+        if self.given.bandwidth is not None:
+            bandwidth = best.kernel.get_bandwidth()
+            warnings += _edge_warnings("bandwidth", bandwidth, self._scores_by_bandwidth())
+        return warnings
 
-    def _profile(self) -> Array:
+    def _scores_by_bandwidth(self) -> Array:
+        """Return each bandwidth's score at its best λ."""
         return np.array([curve.score for curve in self.curves])
 
-    def _add(self, kernels: list[Kernel]) -> None:
+    def _score(self, kernels: Sequence[Kernel]) -> None:
+        """Score the kernels at every λ of the grid, and keep their curves."""
         for curve in self._scorer(kernels, self._reg_params):
+            description = curve.kernel.label()
             bandwidth = curve.kernel.get_bandwidth()
-            log.info(
-                "  %s%s: score %.6g at regParam %.2g",
-                curve.kernel.label(),
-                "" if bandwidth is None else f", bandwidth {bandwidth:.3g}",
-                curve.score,
-                curve.reg_params[curve.best],
-            )
+            if bandwidth is not None:
+                description += f", bandwidth {bandwidth:.3g}"
+            reg_param = curve.reg_params[curve.best]
+            log.info("  %s: score %.6g at regParam %.2g", description, curve.score, reg_param)
             self.curves.append(curve)
         self.curves.sort(key=lambda curve: curve.kernel.get_bandwidth() or 0.0)
 
     def _extend_reg_params(self) -> bool:
+        """Score further λ for the best bandwidth if they promise a gain, and say if any were."""
         best = self.best
-        edge = falling_edge(best.scores)
-        if self.given.reg_param is not None or not edge:
+        direction = _direction_to_extend(best.scores)
+        if self.given.reg_param is not None or direction == 0:
             return False
-        exponents = np.log10(best.reg_params[0 if edge < 0 else -1] / self.unit)
-        exponents = np.sort(exponents + edge * np.arange(0.5, 4.1, 0.5))
-        inside = (exponents > FLOOR_EXPONENT - 0.1) & (exponents < CEILING_EXPONENT + 0.1)
-        if not inside.any():
+        edge = best.reg_params[0] if direction < 0 else best.reg_params[-1]
+        steps = policy.EXPONENT_STEP * np.arange(1, policy.REG_PARAMS_PER_EXTENSION + 1)
+        exponents = np.sort(np.log10(edge / self.reg_param_unit) + direction * steps)
+        exponents = exponents[exponents > policy.MIN_EXPONENT - _EXPONENT_ROUNDING]
+        exponents = exponents[exponents < policy.MAX_EXPONENT + _EXPONENT_ROUNDING]
+        if not exponents.size:
             return False
-        (more,) = self._scorer([best.kernel], self.unit * 10 ** exponents[inside])
-        self.curves = [best.joined(more) if curve is best else curve for curve in self.curves]
-        self._reg_params = best.joined(more).reg_params
+        (extension,) = self._scorer([best.kernel], self.reg_param_unit * 10**exponents)
+        extended = best.merge(extension)
+        self.curves = [extended if curve is best else curve for curve in self.curves]
+        self._reg_params = extended.reg_params
         return True
 
     def _extend_bandwidths(self) -> bool:
-        edge = falling_edge(self._profile())
-        if not (self._free_bandwidth and edge):
+        """Score one further bandwidth if it promises a gain, and say if it was."""
+        direction = _direction_to_extend(self._scores_by_bandwidth())
+        if not self._bandwidth_is_automatic or direction == 0:
             return False
-        end = self.curves[0 if edge < 0 else -1].kernel.get_bandwidth() or 1.0
-        self._add([self._kernel.with_bandwidth(end * 2.0**edge)])
+        self._score_neighbour(self.curves[0] if direction < 0 else self.curves[-1], direction)
         return True
 
-    def _refine(self) -> None:
-        """Try half a step towards the better neighbour, where a parabola promises a gain."""
-        profile = self._profile()
-        at = int(np.argmin(profile))
-        if not 0 < at < len(profile) - 1 or not (profile[at] > 0 and np.isfinite(profile).all()):
+    def _refine_bandwidth(self) -> None:
+        """Try half a step towards the best bandwidth's better neighbour, if it promises a gain."""
+        scores = self._scores_by_bandwidth()
+        best = int(np.argmin(scores))
+        has_two_neighbours = 0 < best < len(scores) - 1
+        if not (has_two_neighbours and scores[best] > 0 and np.isfinite(scores).all()):
             return
-        before, here, after = np.log(profile[at - 1 : at + 2])
-        if (after - before) ** 2 > 8 * FALLING * (before - 2 * here + after):
-            step = 2.0 ** (0.5 if after < before else -0.5)
-            self._add([self._kernel.with_bandwidth(step * (self.best.kernel.get_bandwidth() or 1))])
+        # A parabola through three evenly spaced values has its minimum below the central one by
+        # (after - before)² / (8 curvature).
+        before, here, after = np.log(scores[best - 1 : best + 2])
+        curvature = before - 2 * here + after
+        if (after - before) ** 2 > 8 * policy.MIN_GRID_GAIN * curvature:
+            self._score_neighbour(self.best, 0.5 if after < before else -0.5)
+
+    def _score_neighbour(self, curve: Curve, steps: float) -> None:
+        """Score the bandwidth that is so many steps of the grid above that of `curve`."""
+        bandwidth = curve.kernel.get_bandwidth() or 1.0
+        self._score([self._kernel.with_bandwidth(bandwidth * policy.BANDWIDTH_RATIO**steps)])

@@ -1,4 +1,8 @@
-"""Newton-Raphson on log dGCV over log λ and the log kernel parameters."""
+"""Newton-Raphson on log dGCV, over log λ and the log kernel parameters.
+
+A *position* holds log λ and then those parameters. One pass over the subsets gives the score, the
+gradient and the Hessian there: the derivatives travel as further columns of the coefficients.
+"""
 
 from __future__ import annotations
 
@@ -9,88 +13,114 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from spark_dkrr.dgcv import criteria, derivatives, descent
-from spark_dkrr.dgcv.grid import CEILING_EXPONENT, FLOOR_EXPONENT, GridSearch
+from spark_dkrr.dgcv.grid import GridSearch
 from spark_dkrr.dgcv.scoring import Curve, GridPoint, Scorer
 from spark_dkrr.dgcv.sweep import sweep
 from spark_dkrr.engine.journal import log
 from spark_dkrr.kernels import Array, Kernel
 from spark_dkrr.linalg.block import Block
-
-# How far a log kernel parameter may move from where the scan left it.
-_REACH = np.log(1000.0)
+from spark_dkrr.policy import dgcv as policy
 
 
 class NewtonStep(GridPoint):
+    """One accepted point, under the names that a model's summary gives it."""
+
+    #: How it was reached: "start", "newton" or "steepest".
     step: str
+    #: The largest absolute derivative, among the variables that are not fixed.
     gradientNorm: float
 
 
 class NewtonResult(NamedTuple):
-    #: One curve of a single point for each accepted step after the start.
+    """Where the search went, and whether it converged."""
+
+    #: A curve of a single λ for each accepted point after the start.
     curves: list[Curve]
+    #: Every accepted point, the start included.
     path: list[NewtonStep]
     converged: bool
 
 
-def _fit(kernel: Kernel, reg_param: float, subset: int, block: Block) -> tuple[Array, Array | None]:
+def _fit_subset(
+    kernel: Kernel, reg_param: float, subset: int, block: Block
+) -> tuple[Array, Array | None]:
+    """Return the packed coefficients and, for a validation subset, the packed residual dof."""
+    is_scored = bool(block.v.any())
     try:
-        beta, slack = derivatives.local_derivatives(kernel, block, reg_param, bool(block.v.any()))
+        beta, residual_dof = derivatives.local_derivatives(kernel, block, reg_param, is_scored)
     except LinAlgError:
+        # λ is too small for this subset. NaN makes the search reject the step.
         size = derivatives.packed_size(1 + len(kernel.log_parameters()))
-        beta, slack = np.full((block.size, size), np.nan), np.full(size, np.nan)
-    return beta[None], slack if slack.any() else None
+        return np.full((1, block.size, size), np.nan), np.full(size, np.nan)
+    return beta[None], residual_dof if residual_dof.any() else None
 
 
 def _predict(kernel: Kernel, x: Array, centres: Array, coefficients: Array) -> Array:
+    """Return the packed predictions. A sweep's first axis is for kernels, and there is one."""
     return derivatives.predict_derivatives(kernel, x, centres, coefficients[0])[None]
 
 
-def evaluate(scorer: Scorer, family: Kernel, at: Array) -> tuple[descent.Point, Curve]:
-    """log dGCV with its gradient and Hessian at `at`, which is log λ and the log parameters."""
-    kernel, reg_param = family.with_log_parameters(at[1:]), float(np.exp(at[0]))
-    subsets, rows = scorer.subsets, scorer.rows
-    fit, predict = partial(_fit, kernel, reg_param), partial(_predict, kernel)
-    result = sweep(subsets, fit, predict, derivatives.packed_size(len(at)))
-    predictions, slack = result.predictions[0], np.sum(result.extras, axis=0)
+def _evaluate(scorer: Scorer, family: Kernel, position: Array) -> tuple[descent.Point, Curve]:
+    """Return log dGCV with its gradient and Hessian at `position`, and dGCV there as a curve."""
+    reg_param = float(np.exp(position[0]))
+    kernel = family.with_log_parameters(position[1:])
+    variables = len(position)
+    rows = scorer.validation_rows
+    m = scorer.subsets.count
+    result = sweep(
+        scorer.subsets,
+        partial(_fit_subset, kernel, reg_param),
+        partial(_predict, kernel),
+        derivatives.packed_size(variables),
+    )
+    predictions = result.predictions[0]
+    residual_dof = np.sum(result.extras, axis=0)
     with np.errstate(all="ignore"):
-        found = derivatives.log_dgcv(rows, predictions, slack, subsets.count, len(at))
+        value, gradient, hessian = derivatives.log_dgcv(
+            rows, predictions, residual_dof, m, variables
+        )
         error = criteria.mean_square(rows, rows.y[:, None] - predictions[:, :1])
-        free = criteria.freedom(slack[:1], rows.v.sum(), subsets.count)
-        curve = Curve(kernel, np.array([reg_param]), criteria.dgcv(error, free), error, free)
-    return descent.Point(at, *found), curve
+        one_minus_leverage = criteria.freedom(residual_dof[:1], rows.v.sum(), m)
+        score = criteria.dgcv(error, one_minus_leverage)
+    point = descent.Point(position, value, gradient, hessian)
+    return point, Curve(kernel, np.array([reg_param]), score, error, one_minus_leverage)
 
 
-def newton(scorer: Scorer, scan: GridSearch) -> NewtonResult:
-    """Go on from the best point of a coarse scan. A number given for a parameter fixes it."""
-    given, best = scan.given, scan.best
+def _bounds(grid: GridSearch, family: Kernel, start: Array) -> tuple[Array, Array]:
+    """Return the lowest and the highest position. What the user gave as one number stays fixed."""
+    low = start - policy.NEWTON_MAX_DISTANCE
+    high = start + policy.NEWTON_MAX_DISTANCE
+    low[0] = min(start[0], np.log(grid.reg_param_unit * 10**policy.MIN_EXPONENT))
+    high[0] = max(start[0], np.log(grid.reg_param_unit * 10**policy.MAX_EXPONENT))
+
+    fixed = np.zeros(len(start), dtype=bool)
+    fixed[0] = isinstance(grid.given.reg_param, float | int)
+    bandwidth = grid.given.bandwidth
+    if isinstance(bandwidth, float | int) and family.get_bandwidth() is not None:
+        # The parameters that stand for the bandwidth are those that change when it does.
+        fixed[1:] = family.with_bandwidth(2 * bandwidth).log_parameters() != start[1:]
+    return np.where(fixed, start, low), np.where(fixed, start, high)
+
+
+def newton(scorer: Scorer, grid: GridSearch) -> NewtonResult:
+    """Minimize dGCV, starting from the best point of a grid search that has been run."""
+    best = grid.best
     family = best.kernel.released(scorer.subsets.width)
     start = np.array([np.log(best.reg_params[best.best]), *family.log_parameters()])
-    low, high = start - _REACH, start + _REACH
-    if isinstance(given.reg_param, float | int):
-        low[0] = high[0] = start[0]
-    else:
-        low[0] = min(start[0], np.log(scan.unit * 10**FLOOR_EXPONENT))
-        high[0] = max(start[0], np.log(scan.unit * 10**CEILING_EXPONENT))
-    if isinstance(given.bandwidth, float | int) and family.get_bandwidth() is not None:
-        doubled = family.with_bandwidth(2 * given.bandwidth).log_parameters()
-        fixed = np.array([False, *(doubled != start[1:])])
-        low[fixed] = high[fixed] = start[fixed]
+    low, high = _bounds(grid, family, start)
+    curve_at: dict[bytes, Curve] = {}
 
-    curves: dict[bytes, Curve] = {}
-
-    def at_point(at: Array) -> descent.Point:
-        point, curves[at.tobytes()] = evaluate(scorer, family, at)
-        log.info("  Newton: score %.8g at regParam %.3g", np.exp(point.value), np.exp(at[0]))
+    def evaluate(position: Array) -> descent.Point:
+        point, curve = _evaluate(scorer, family, position)
+        curve_at[position.tobytes()] = curve
+        log.info("  Newton: score %.8g at regParam %.3g", np.exp(point.value), curve.reg_params[0])
         return point
 
-    points, converged = descent.minimize(at_point, start, low, high)
-    accepted = [curves[point.at.tobytes()] for point in points]
-    path: list[NewtonStep] = [
-        {
-            **curve.records()[0],
-            "step": point.step,
-            "gradientNorm": float(np.abs(point.gradient[low < high]).max(initial=0.0)),
-        }
-        for point, curve in zip(points, accepted, strict=True)
-    ]
-    return NewtonResult(accepted[1:], path, converged or best.score == 0)
+    points, converged = descent.minimize(evaluate, start, low, high)
+    curves = [curve_at[point.position.tobytes()] for point in points]
+    path: list[NewtonStep] = []
+    for point, curve in zip(points, curves, strict=True):
+        slope = float(np.abs(point.gradient[low < high]).max(initial=0.0))
+        path.append({**curve.records()[0], "step": point.step, "gradientNorm": slope})
+    # A score of zero has no logarithm, but nothing is lower.
+    return NewtonResult(curves[1:], path, converged or best.score == 0)

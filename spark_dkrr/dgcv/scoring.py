@@ -1,10 +1,10 @@
-"""The criterion at every point of a grid of bandwidths and λ."""
+"""Computing the tuning criterion at every point of a grid of bandwidths and λ."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple, TypedDict
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
@@ -14,16 +14,23 @@ from spark_dkrr.dgcv.subsets import Subsets
 from spark_dkrr.dgcv.sweep import sweep
 from spark_dkrr.engine.protocol import Task
 from spark_dkrr.kernels import Array, Kernel
-from spark_dkrr.linalg.block import Block, copies
+from spark_dkrr.linalg.block import NUMBER_BYTES, Block, copies
 from spark_dkrr.linalg.ridge import ridge_path
 from spark_dkrr.linalg.solvers.choice import Need
-from spark_dkrr.linalg.tiles import FLOAT32_TOLERANCE, expand, float32_error
+from spark_dkrr.linalg.tiles import FLOAT32_TOLERANCE, expand, float32_error, spans
 
-# The driver adds up predictions for validation rows x grid points. Larger grids take turns.
+#: The name of the criterion that leaves out each row together with its exact copies.
+LOO_OF_COPIES = "loo-copies"
+_LEAVE_ONE_OUT = ("loo", LOO_OF_COPIES)
+
+# The driver holds a prediction for each validation row and grid point. A grid that needs more than
+# this is scored in several passes.
 _DRIVER_BYTES = 1 << 30
 
 
 class GridPoint(TypedDict):
+    """One point that was scored, under the names that a model's summary gives it."""
+
     kernel: str
     bandwidth: float | None
     regParam: float
@@ -33,157 +40,223 @@ class GridPoint(TypedDict):
 
 
 class Curve(NamedTuple):
-    """The scores of one kernel, by ascending λ."""
+    """The scores of one kernel at one bandwidth. The arrays run by ascending λ."""
 
     kernel: Kernel
     reg_params: Array
     scores: Array
-    #: The mean squared residual.
-    errors: Array
-    #: One less the mean leverage: the root of dGCV's denominator.
-    free: Array
-    #: For "ngcv", each subset's own scores, one row for each subset.
-    own_scores: Array | None = None
+    mean_squared_residuals: Array
+    #: One minus the mean leverage: the root of dGCV's denominator.
+    one_minus_leverage: Array
+    #: For "ngcv", the GCV of each subset by itself, with one row for each subset.
+    subset_scores: Array | None = None
 
     @property
     def best(self) -> int:
+        """The index of the λ with the lowest score."""
         return criteria.lowest(self.scores)
 
     @property
     def score(self) -> float:
-        own = self.scores[None] if self.own_scores is None else self.own_scores
-        score = float(np.mean([row[criteria.lowest(row)] for row in own]))
+        """The lowest score; for "ngcv", the mean of the subsets' lowest. Never NaN."""
+        if self.subset_scores is None:
+            score = float(self.scores[self.best])
+        else:
+            score = float(np.mean([row[criteria.lowest(row)] for row in self.subset_scores]))
         return score if np.isfinite(score) else np.inf
 
     def subset_reg_params(self) -> Array | None:
-        if self.own_scores is None:
+        """Return the best λ of each subset for "ngcv", and None where all share one λ."""
+        if self.subset_scores is None:
             return None
-        return self.reg_params[[criteria.lowest(row) for row in self.own_scores]]
+        return self.reg_params[[criteria.lowest(row) for row in self.subset_scores]]
 
-    def joined(self, other: Curve) -> Curve:
+    def merge(self, other: Curve) -> Curve:
+        """Return this curve with the points of `other`, a curve of the same kernel at other λ."""
         order = np.argsort(np.concatenate([self.reg_params, other.reg_params]))
-        columns: list[Any] = [
-            None if a is None else np.concatenate([a, b], axis=-1)[..., order]
-            for a, b in zip(list(self)[1:], list(other)[1:], strict=True)
-        ]
-        return Curve(self.kernel, *columns)
+
+        def in_order(first: Array, second: Array) -> Array:
+            return np.concatenate([first, second], axis=-1)[..., order]
+
+        subset_scores = None
+        if self.subset_scores is not None and other.subset_scores is not None:
+            subset_scores = in_order(self.subset_scores, other.subset_scores)
+        return Curve(
+            self.kernel,
+            in_order(self.reg_params, other.reg_params),
+            in_order(self.scores, other.scores),
+            in_order(self.mean_squared_residuals, other.mean_squared_residuals),
+            in_order(self.one_minus_leverage, other.one_minus_leverage),
+            subset_scores,
+        )
 
     def records(self) -> list[GridPoint]:
+        """Return the curve's points as plain values."""
         return [
             {
                 "kernel": self.kernel.label(),
                 "bandwidth": self.kernel.get_bandwidth(),
-                "regParam": reg_param,
-                "score": score,
-                "meanSquaredResidual": error,
-                "meanLeverage": 1 - free,
+                "regParam": float(self.reg_params[index]),
+                "score": float(self.scores[index]),
+                "meanSquaredResidual": float(self.mean_squared_residuals[index]),
+                "meanLeverage": 1 - float(self.one_minus_leverage[index]),
             }
-            for reg_param, score, error, free in np.column_stack(self[1:5]).tolist()
+            for index in range(len(self.reg_params))
         ]
 
 
-def _fit_grid(
+def best_curve(curves: Sequence[Curve]) -> Curve:
+    """Return the curve with the lowest score. Ties go to the last, as they do among λ."""
+    return min(reversed(curves), key=lambda curve: curve.score)
+
+
+class _Leverages(NamedTuple):
+    """What the criteria need from the hat matrices of one validation subset."""
+
+    #: `Σ v_i (1 - A_ii)`, with the shape (kernels, λ).
+    residual_dof: Array
+    #: For leave-one-out, how much each residual of this subset's fit grows without its row. The
+    #: shape is (kernels, validation rows, λ).
+    loo_growth: Array | None
+
+
+def _fit_subset(
     kernels: Sequence[Kernel], reg_params: Array, criterion: str, subset: int, block: Block
-) -> tuple[Array, tuple[Array, Array | None] | None]:
-    scored = block.v > 0
-    need = Need.DIAGONAL if criterion.startswith("loo") else Need.TRACE
-    paths = [
-        ridge_path(k, block, reg_params, need if scored.any() else Need.NOTHING) for k in kernels
-    ]
+) -> tuple[Array, _Leverages | None]:
+    """Return a subset's coefficients at every grid point, and its leverages if it is scored."""
+    is_validation_row = block.v > 0
+    if not is_validation_row.any():
+        need = Need.NOTHING
+    elif criterion in _LEAVE_ONE_OUT:
+        need = Need.DIAGONAL
+    else:
+        need = Need.TRACE
+    paths = [ridge_path(kernel, block, reg_params, need) for kernel in kernels]
     coefficients = np.stack([path.coefficients for path in paths])
-    if not scored.any():
+    if need == Need.NOTHING:
         return coefficients, None
-    shift = None
+
+    residual_dof = np.stack([path.residual_dof for path in paths])
+    loo_growth = None
     if need == Need.DIAGONAL:
-        counts = copies(block) if criterion == LOO_OF_COPIES else None
-        shift = np.stack([path.loo_shift(counts)[scored] for path in paths])
-    return coefficients, (np.stack([path.slack for path in paths]), shift)
+        copy_counts = copies(block) if criterion == LOO_OF_COPIES else None
+        loo_growth = np.stack([path.loo_shift(copy_counts)[is_validation_row] for path in paths])
+    return coefficients, _Leverages(residual_dof, loo_growth)
 
 
-def _predict_grid(
-    kernels: Sequence[Kernel], allowed: float, x: Array, centres: Array, coefficients: Array
+def _predict(
+    kernels: Sequence[Kernel],
+    float32_tolerance: float,
+    x: Array,
+    centres: Array,
+    coefficients: Array,
 ) -> Array:
-    """`allowed` is the error that float32 may make for each centre."""
-    allowed *= len(centres)
-    single = allowed and len(x) and float32_error(kernels, x, centres, coefficients) <= allowed
-    return expand(kernels, x, centres, coefficients, np.float32 if single else np.float64)
+    """Return predictions at every grid point, in float32 if that is accurate enough.
+
+    `float32_tolerance` is the error that is allowed for each centre. Zero means float64.
+    """
+    dtype: type = np.float64
+    if float32_tolerance and len(x):
+        error = float32_error(kernels, x, centres, coefficients)
+        if error <= float32_tolerance * len(centres):
+            dtype = np.float32
+    return expand(kernels, x, centres, coefficients, dtype)
 
 
-def _own_gcv(kernels: Sequence[Kernel], reg_params: Array, task: Task, block: Block) -> Array:
+def _score_subset_alone(
+    kernels: Sequence[Kernel], reg_params: Array, task: Task, block: Block
+) -> Array:
+    """Return a subset's GCV, mean squared residual and one minus its mean leverage.
+
+    The shape is (kernels, those three, λ).
+    """
+    # Every subset has to choose a λ, even one whose validation weights are all zero.
     if not block.v.any():
         block = block._replace(v=np.ones(block.size))
-    paths = [ridge_path(kernel, block, reg_params, Need.TRACE) for kernel in kernels]
-    return np.array(
-        [
-            [
-                criteria.sub_gcv(block, path),
-                criteria.mean_square(block, path.residuals),
-                path.slack / block.v.sum(),
-            ]
-            for path in paths
-        ]
-    )
-
-
-#: Leave-one-out in which a row's copies leave with it.
-LOO_OF_COPIES = "loo-copies"
+    results = []
+    for kernel in kernels:
+        path = ridge_path(kernel, block, reg_params, Need.TRACE)
+        gcv = criteria.sub_gcv(block, path)
+        error = criteria.mean_square(block, path.residuals)
+        one_minus_leverage = path.residual_dof / block.v.sum()
+        results.append([gcv, error, one_minus_leverage])
+    return np.array(results)
 
 
 class Scorer:
+    """Scores grids of kernels and λ on one set of subsets, by one criterion."""
+
     def __init__(self, subsets: Subsets, criterion: Criterion) -> None:
-        self.subsets, self.criterion = subsets, criterion.name or "dgcv"
-        self._noise_variance, self._single = criterion.noise_variance or 0.0, criterion.single
+        self.subsets = subsets
+        self._criterion = criterion.name or "dgcv"
+        self._noise_variance = criterion.noise_variance or 0.0
+        self._allow_float32 = criterion.allow_float32
 
     @cached_property
-    def rows(self) -> Block:
+    def validation_rows(self) -> Block:
+        """The rows that are scored, collected on the driver once for all grids."""
         return self.subsets.validation_rows()
 
     def __call__(self, kernels: Sequence[Kernel], reg_params: Array) -> list[Curve]:
-        """One curve for each kernel. The kernels differ in bandwidth alone."""
-        per_kernel = 8 * len(reg_params)
-        own = self.criterion == "ngcv"
-        by_driver = _DRIVER_BYTES // (per_kernel * (self.subsets.count if own else self.rows.size))
-        by_wave = self.subsets.engine.wave_bytes // (2 * per_kernel * max(self.subsets.sizes))
-        step = max(1, min(by_driver, by_wave))
-        score = self._own if own else self._averaged
+        """Return one curve for each kernel. The kernels must differ in bandwidth alone."""
+        score = self._score_separately if self._criterion == "ngcv" else self._score_mean
+        curves = []
         with np.errstate(all="ignore"):
-            return [
-                curve
-                for start in range(0, len(kernels), step)
-                for curve in score(kernels[start : start + step], reg_params)
-            ]
+            for batch in spans(len(kernels), self._kernels_per_pass(len(reg_params))):
+                curves += score(kernels[batch], reg_params)
+        return curves
 
-    def _own(self, kernels: Sequence[Kernel], reg_params: Array) -> list[Curve]:
-        each = self.subsets.map(partial(_own_gcv, kernels, reg_params), range(self.subsets.count))
-        return [
-            Curve(kernel, reg_params, *found.mean(axis=0))._replace(own_scores=found[:, 0])
-            for kernel, found in zip(kernels, np.stack(each, axis=1), strict=True)
-        ]
+    def _kernels_per_pass(self, reg_param_count: int) -> int:
+        """Return how many kernels can be scored at once, within the memory of driver and wave."""
+        subsets = self.subsets
+        bytes_per_row = NUMBER_BYTES * reg_param_count
+        driver_rows = subsets.count if self._criterion == "ngcv" else self.validation_rows.size
+        fitting_the_driver = _DRIVER_BYTES // (bytes_per_row * driver_rows)
+        # A subset's coefficients may take half a wave, which leaves room for its features.
+        fitting_a_wave = subsets.engine.wave_bytes // (2 * bytes_per_row * max(subsets.sizes))
+        return max(1, min(fitting_the_driver, fitting_a_wave))
 
-    def _averaged(self, kernels: Sequence[Kernel], reg_params: Array) -> list[Curve]:
-        subsets, rows, columns = self.subsets, self.rows, len(kernels) * len(reg_params)
-        leave_out = self.criterion.startswith("loo")
-        allowed = 0.0
-        if self._single:
-            allowed = FLOAT32_TOLERANCE * subsets.label_deviation * subsets.count / subsets.rows
+    def _score_separately(self, kernels: Sequence[Kernel], reg_params: Array) -> list[Curve]:
+        """Score each subset's fit by its classical GCV: the paper's naive baseline, "ngcv"."""
+        score_alone = partial(_score_subset_alone, kernels, reg_params)
+        by_subset = self.subsets.map(score_alone, range(self.subsets.count))
+        curves = []
+        for kernel, results in zip(kernels, np.stack(by_subset, axis=1), strict=True):
+            gcv, errors, one_minus_leverage = results.mean(axis=0)
+            subset_scores = results[:, 0]
+            curves.append(Curve(kernel, reg_params, gcv, errors, one_minus_leverage, subset_scores))
+        return curves
+
+    def _score_mean(self, kernels: Sequence[Kernel], reg_params: Array) -> list[Curve]:
+        """Score the mean of the subsets' fits on the validation rows."""
+        subsets = self.subsets
+        rows = self.validation_rows
+        m = subsets.count
+        float32_tolerance = 0.0
+        if self._allow_float32:
+            # The predictions of all N centres are summed and divided by m.
+            float32_tolerance = FLOAT32_TOLERANCE * subsets.label_deviation * m / subsets.rows
         result = sweep(
             subsets,
-            partial(_fit_grid, kernels, reg_params, self.criterion),
-            partial(_predict_grid, kernels, allowed),
-            columns,
+            partial(_fit_subset, kernels, reg_params, self._criterion),
+            partial(_predict, kernels, float32_tolerance),
+            len(kernels) * len(reg_params),
         )
         residuals = rows.y[:, None] - result.predictions
         errors = criteria.mean_square(rows, residuals)
-        slack = np.sum([slack for slack, _ in result.extras], axis=0)
-        free = criteria.freedom(slack, rows.v.sum(), subsets.count)
-        if leave_out:
-            shifts = np.concatenate([s for _, s in result.extras if s is not None], axis=1)
-            scores = criteria.mean_square(rows, residuals + shifts / subsets.count)
-        elif self.criterion == "cp":
-            scores = criteria.cp(errors, free, self._noise_variance)
+        residual_dof = np.sum([subset.residual_dof for subset in result.extras], axis=0)
+        one_minus_leverage = criteria.freedom(residual_dof, rows.v.sum(), m)
+
+        if self._criterion in _LEAVE_ONE_OUT:
+            # Leaving a row out changes the fit of its subset alone, which is 1 / m of the mean.
+            growths = [subset.loo_growth for subset in result.extras]
+            growth = np.concatenate([part for part in growths if part is not None], axis=1)
+            scores = criteria.mean_square(rows, residuals + growth / m)
+        elif self._criterion == "cp":
+            scores = criteria.cp(errors, one_minus_leverage, self._noise_variance)
         else:
-            scores = criteria.dgcv(errors, free)
+            scores = criteria.dgcv(errors, one_minus_leverage)
         return [
-            Curve(kernel, reg_params, scores[g], errors[g], free[g])
-            for g, kernel in enumerate(kernels)
+            Curve(kernel, reg_params, scores[index], errors[index], one_minus_leverage[index])
+            for index, kernel in enumerate(kernels)
         ]

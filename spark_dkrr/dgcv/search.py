@@ -1,4 +1,4 @@
-"""Choosing the kernel, its parameters and λ for one set of subsets."""
+"""Choosing the kernel, its parameters and λ for one set of subsets, and then choosing m."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from spark_dkrr.dgcv.grid import GridSearch
 from spark_dkrr.dgcv.newton import NewtonResult, newton
-from spark_dkrr.dgcv.scoring import LOO_OF_COPIES, Curve, GridPoint, Scorer
+from spark_dkrr.dgcv.scoring import LOO_OF_COPIES, Curve, GridPoint, Scorer, best_curve
 from spark_dkrr.dgcv.settings import Tuning, as_tuple
 from spark_dkrr.dgcv.subsets import Subsets
 from spark_dkrr.errors import DataError, ParameterError
@@ -18,91 +18,113 @@ from spark_dkrr.linalg.scaling import Scaling
 
 
 class Candidate(NamedTuple):
+    """A kernel to tune, with its scaling of the features and any guess of where to look."""
+
     kernel: Kernel
     scaling: Scaling
-    #: The middle of the bandwidth grid, where something better than the default is known.
+    #: A guess of the bandwidth, which replaces the one from the median distance.
     middle: float | None = None
-    #: Whether that bandwidth is final.
+    #: Whether that guess is final, so that only λ is tuned.
     settled: bool = False
-    #: The middle of a short grid of λ, where a good guess is known.
+    #: A guess of λ, around which a short grid replaces the wide one.
     reg_param: float | None = None
 
 
 class Choice(NamedTuple):
-    #: Scaled for the kernel that won.
+    """What a search chose, and all that it scored on the way."""
+
+    #: The subsets, with the scaling of the kernel that won.
     subsets: Subsets
+    #: The curve that holds the lowest score.
     best: Curve
+    #: The name of the criterion that was used.
     criterion: str
     records: list[GridPoint]
+    #: None unless Newton-Raphson ran.
     newton: NewtonResult | None
     warnings: list[str]
 
     @property
     def reg_param(self) -> float:
-        own = self.best.subset_reg_params()
-        if own is not None:
-            return float(np.exp(np.log(own).mean()))
+        """The chosen λ. For "ngcv", the geometric mean of the subsets' choices."""
+        by_subset = self.best.subset_reg_params()
+        if by_subset is not None:
+            return float(np.exp(np.log(by_subset).mean()))
         return float(self.best.reg_params[self.best.best])
 
 
 def candidates_for(subsets: Subsets, kernels: list[Kernel], standardize: bool) -> list[Candidate]:
-    found = []
+    """Pair each kernel with its scaling. Refuse one that cannot take the features' range."""
+    candidates = []
     for kernel in kernels:
         scaling = subsets.scaling_for(kernel, standardize)
-        low, high = scaling(subsets.moments.low[:-1]), scaling(subsets.moments.high[:-1])
+        # The last column of the moments is the label.
+        low = scaling(subsets.moments.low[:-1])
+        high = scaling(subsets.moments.high[:-1])
         if objection := kernel.objection(low, high):
             raise ParameterError(f"kernel={kernel.label()!r} cannot be used: {objection}")
-        found.append(Candidate(kernel, scaling))
-    return found
+        candidates.append(Candidate(kernel, scaling))
+    return candidates
 
 
-def _criterion(subsets: Subsets, tuning: Tuning) -> tuple[str, list[str]]:
-    """The criterion to use.
+def _choose_criterion(subsets: Subsets, tuning: Tuning) -> tuple[str, list[str]]:
+    """Return the name of the criterion to use, and any warning about that choice.
 
-    With one subset, GCV falls to zero with λ as soon as one row is an exact copy of another,
-    so an automatic search would always end by interpolating the noise.
+    The default is dGCV. But with one subset, GCV falls to zero with λ as soon as one row is an
+    exact copy of another, so an automatic search would always end by interpolating the noise.
     """
-    if tuning.criterion.name or subsets.count > 1 or len(as_tuple(tuning.axes.reg_param)) == 1:
-        return tuning.criterion.name or "dgcv", []
-    (copied,) = subsets.map(lambda task, block: np.count_nonzero(copies(block) > 1), [0])
-    if not copied:
+    if tuning.criterion.name:
+        return tuning.criterion.name, []
+    reg_param_is_fixed = len(as_tuple(tuning.axes.reg_param)) == 1
+    if subsets.count > 1 or reg_param_is_fixed:
         return "dgcv", []
-    fact = f"{copied:,} rows have exact copies, which can make GCV choose to interpolate."
+    (copied_rows,) = subsets.map(lambda task, block: np.count_nonzero(copies(block) > 1), [0])
+    if not copied_rows:
+        return "dgcv", []
+
+    problem = f"{copied_rows:,} rows have exact copies, which can make GCV choose to interpolate."
     if tuning.axes.reg_param is not None:
-        return "dgcv", [f"{fact} Leave regParam unset to guard against that."]
-    return LOO_OF_COPIES, [
-        f"{fact} The grid was scored by leaving out each row with its copies"
-        f"{', and Newton-Raphson did not run' if tuning.newton else ''}. "
-        "Set criterion='dgcv' to use GCV all the same."
-    ]
+        return "dgcv", [f"{problem} Leave regParam unset to guard against that."]
+    remedy = "The grid was scored by leaving out each row with its copies"
+    if tuning.newton:
+        remedy += ", and Newton-Raphson did not run"
+    return LOO_OF_COPIES, [f"{problem} {remedy}. Set criterion='dgcv' to use GCV all the same."]
 
 
-def _search_one(subsets: Subsets, tuning: Tuning, criterion: str, one: Candidate) -> Choice:
-    given = tuning.axes._replace(bandwidth=one.middle) if one.settled else tuning.axes
-    scorer = Scorer(subsets.scaled(one.scaling), tuning.criterion._replace(name=criterion))
-    by_newton = tuning.newton and criterion == "dgcv"
-    grid = GridSearch(scorer, one.kernel, given, one.middle, one.reg_param).run(
-        refine=not by_newton
-    )
-    curves, steps, warnings = list(grid.curves), None, []
-    if np.isfinite(grid.best.score) and by_newton:
-        steps = newton(scorer, grid)
-        curves += steps.curves
-        if not steps.converged:
+def _tune_candidate(
+    subsets: Subsets, tuning: Tuning, criterion: str, candidate: Candidate
+) -> Choice:
+    """Tune one kernel on a grid, and then by Newton-Raphson if that is asked for."""
+    axes = tuning.axes
+    if candidate.settled:
+        axes = axes._replace(bandwidth=candidate.middle)
+    scorer = Scorer(subsets.scaled(candidate.scaling), tuning.criterion._replace(name=criterion))
+    use_newton = tuning.newton and criterion == "dgcv"
+    grid = GridSearch(scorer, candidate.kernel, axes, candidate.middle, candidate.reg_param)
+    grid.run(refine=not use_newton)
+
+    curves = list(grid.curves)
+    newton_result = None
+    warnings = []
+    has_finite_score = np.isfinite(grid.best.score)
+    if has_finite_score and use_newton:
+        newton_result = newton(scorer, grid)
+        curves += newton_result.curves
+        if not newton_result.converged:
             warnings.append(
                 "Newton's method stopped before the gradient vanished; the model is the best "
                 "point it reached. Compare it with search='grid'."
             )
-    elif np.isfinite(grid.best.score):
+    elif has_finite_score:
         warnings = grid.warnings()
-    best = min(reversed(curves), key=lambda curve: curve.score)
     records = [record for curve in curves for record in curve.records()]
-    return Choice(scorer.subsets, best, criterion, records, steps, warnings)
+    return Choice(scorer.subsets, best_curve(curves), criterion, records, newton_result, warnings)
 
 
 def search(subsets: Subsets, tuning: Tuning, candidates: list[Candidate]) -> Choice:
-    criterion, notes = _criterion(subsets, tuning)
-    choices = [_search_one(subsets, tuning, criterion, one) for one in candidates]
+    """Tune every candidate, and return the one with the lowest score with the records of all."""
+    criterion, criterion_warnings = _choose_criterion(subsets, tuning)
+    choices = [_tune_candidate(subsets, tuning, criterion, candidate) for candidate in candidates]
     winner = min(choices, key=lambda choice: choice.best.score)
     if not np.isfinite(winner.best.score):
         raise DataError(
@@ -111,11 +133,18 @@ def search(subsets: Subsets, tuning: Tuning, candidates: list[Candidate]) -> Cho
         )
     return winner._replace(
         records=[record for choice in choices for record in choice.records],
-        warnings=notes + winner.warnings,
+        warnings=criterion_warnings + winner.warnings,
     )
 
 
 def recommend(choices: list[Choice], tolerance: float) -> Choice:
-    """The largest m whose score is within `tolerance` of the lowest."""
-    lowest = min(choice.best.score for choice in choices)
-    return [choice for choice in choices if choice.best.score <= lowest * (1 + tolerance)][-1]
+    """Return the choice of the largest m whose score is within `tolerance` of the lowest.
+
+    `choices` run by ascending m, and their scores are the paper's profile dGCV_p(m). A score
+    includes the noise, so on noisy data a small tolerance is a large share of the reducible error.
+    """
+    lowest_score = min(choice.best.score for choice in choices)
+    acceptable = [
+        choice for choice in choices if choice.best.score <= lowest_score * (1 + tolerance)
+    ]
+    return acceptable[-1]

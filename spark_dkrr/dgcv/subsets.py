@@ -1,4 +1,11 @@
-"""The m subsets, as the searches see them: scaled, centred and with validation rows marked."""
+"""The m subsets, held on the executors, and the ways to run a function on them.
+
+A subset is stored as it was read. Its features are scaled, its label centred and its validation
+rows marked each time that a task reads it, so trying another scaling moves no data.
+
+Spark recomputes a cached part that it has lost, and an input that is not deterministic then gives
+other rows. So every task reports the checksums of its subsets, and the driver compares them.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -16,140 +24,202 @@ from spark_dkrr.engine.protocol import Engine, Parts, R, Task, waves
 from spark_dkrr.errors import DataError
 from spark_dkrr.kernels import Array, Kernel
 from spark_dkrr.kernels.additive import on_unit_interval
-from spark_dkrr.linalg.block import Block, concatenate
+from spark_dkrr.linalg.block import EXTRA_COLUMNS, NUMBER_BYTES, Block, concatenate
 from spark_dkrr.linalg.scaling import Moments, Scaling
 from spark_dkrr.linalg.tiles import spans
+from spark_dkrr.policy import dgcv as policy
 
-_SAMPLE_ROWS = 1000
-_THINNED_SUBSET_ROWS = 4000
-#: Beyond this many subsets, the executors merge their moments.
+# A subsample is regrouped and not fitted as it stands, so its parts need only be worth a task.
+_SUBSAMPLE_PART_ROWS = 4000
+#: Beyond this many subsets, the executors merge their moments before the driver gets them.
 MOST_DESCRIBED = 1024
 
 
 class View(NamedTuple):
-    """What a task does to a stored subset before it works on it."""
+    """The preprocessing that a task applies to a stored subset before it works on it."""
 
     scaling: Scaling
+    #: What is subtracted from the label.
     intercept: float
+    #: What the sample weights are divided by, so that their mean over all rows is 1.
     mean_weight: float
-    #: Rows at lower positions are validation rows.
+    #: Rows at positions below this are the validation rows. The others get a `v` of zero.
     limit: int
     #: Whether the validation weights apply. If not, all validation rows count alike.
     weighted: bool = True
 
     def __call__(self, block: Block) -> Block:
-        v = (block.v if self.weighted else 1.0) * (block.key < self.limit)
+        validation_weights = block.v if self.weighted else 1.0
         return Block(
-            self.scaling(block.x),
-            block.y - self.intercept,
-            block.w / self.mean_weight,
-            v,
-            block.key,
+            x=self.scaling(block.x),
+            y=block.y - self.intercept,
+            w=block.w / self.mean_weight,
+            v=np.where(block.key < self.limit, validation_weights, 0.0),
+            key=block.key,
         )
 
 
-class _Description(NamedTuple):
-    """Of one subset or of several."""
+class _Summary(NamedTuple):
+    """What the driver needs to know of some subsets."""
 
-    #: For each subset, its first position, its checksum and its number of scored rows.
-    facts: Array
+    #: These three have an entry for each subset.
+    first_positions: Array
+    checksums: Array
+    scorable_rows: Array
+    #: Of the features and, in the last column, the label.
     moments: Moments
-    #: Some rows' positions, and their features and labels.
-    keys: Array
+    #: The positions of the sampled rows, and their features and label.
+    sample_positions: Array
     sample: Array
 
 
-def _describe(every: int, block: Block) -> _Description:
-    table, chosen = np.column_stack([block.x, block.y]), block.key % every == 0
-    facts = np.array([[block.key[0], block.checksum(), np.count_nonzero(block.v)]], np.int64)
-    return _Description(facts, Moments.of(table, block.w), block.key[chosen], table[chosen])
-
-
-def _merged(each: Sequence[_Description]) -> _Description:
-    facts, moments, keys, samples = zip(*each, strict=True)
-    return _Description(
-        np.concatenate(facts), Moments.merge(moments), np.concatenate(keys), np.concatenate(samples)
+def _summarize(sample_spacing: int, block: Block) -> _Summary:
+    table = np.column_stack([block.x, block.y])
+    # The positions are in random order, so evenly spaced ones are a random sample.
+    is_sampled = block.key % sample_spacing == 0
+    return _Summary(
+        first_positions=np.array([block.key[0]], np.int64),
+        checksums=np.array([block.checksum()], np.int64),
+        scorable_rows=np.array([np.count_nonzero(block.v)], np.int64),
+        moments=Moments.of(table, block.w),
+        sample_positions=block.key[is_sampled],
+        sample=table[is_sampled],
     )
 
 
-def _described(parts: Parts[Block], count: int, rows: int) -> _Description:
-    describe = partial(_describe, -(-rows // _SAMPLE_ROWS))
+def _merge_summaries(*summaries: _Summary | None) -> _Summary | None:
+    """Return the summary of all the subsets together. None is the summary of no subsets."""
+    parts = [summary for summary in summaries if summary is not None]
+    if not parts:
+        return None
+    return _Summary(
+        first_positions=np.concatenate([part.first_positions for part in parts]),
+        checksums=np.concatenate([part.checksums for part in parts]),
+        scorable_rows=np.concatenate([part.scorable_rows for part in parts]),
+        moments=Moments.merge([part.moments for part in parts]),
+        sample_positions=np.concatenate([part.sample_positions for part in parts]),
+        sample=np.concatenate([part.sample for part in parts]),
+    )
 
-    def merge(each: list[_Description]) -> list[_Description]:
-        return [_merged(each)] if each else []
+
+def _within(rows: int, blocks: Iterator[Block]) -> Iterator[Block]:
+    """Yield the blocks that are subsets. Parts may hold further rows, at positions from `rows`."""
+    return (block for block in blocks if block.key[0] < rows)
+
+
+def _summarize_all(parts: Parts[Block], count: int, rows: int) -> _Summary:
+    """Return the summary of the first `count` parts, in no particular order."""
+    summarize = partial(_summarize, ceil(rows / policy.SAMPLE_ROWS))
+
+    def summarize_batch(blocks: Iterator[Block]) -> _Summary | None:
+        return _merge_summaries(*map(summarize, _within(rows, blocks)))
 
     if count <= MOST_DESCRIBED:
-        found = merge(parts.map(lambda _, block: describe(block), range(count)))
+        summary = _merge_summaries(*parts.map(lambda task, block: summarize(block), range(count)))
     else:
-        summed = parts.fold(
-            lambda blocks: merge([describe(block) for block in blocks if block.key[0] < rows]),
-            lambda one, other: merge(one + other),
-        )
-        found = summed or []
-    if not found or len(found[0].facts) != count:
-        raise _changed()
-    facts, moments, keys, sample = found[0]
-    order = np.argsort(keys)
-    return _Description(facts[np.argsort(facts[:, 0])], moments, keys[order], sample[order])
+        summary = parts.fold(summarize_batch, _merge_summaries)
+    if summary is None or len(summary.checksums) != count:
+        raise _input_changed()
+    return summary
 
 
-def _on_view(
+def _map_task(
     function: Callable[[Task, Block], R], view: View, task: Task, block: Block
 ) -> tuple[int, int, R]:
+    """Return a subset's id, its checksum, and `function` of the preprocessed subset."""
+    # A kernel that overflows gives a score that is not finite, which the search handles.
     with np.errstate(all="ignore"):
         return task.id, block.checksum(), function(task, view(block))
 
 
-def _fold_on_view(
+def _fold_task(
     function: Callable[[Iterator[Block]], R], view: View, rows: int, blocks: Iterator[Block]
 ) -> tuple[int, R]:
+    """Return the sum of some subsets' checksums, and `function` of the preprocessed subsets."""
     checksums = []
 
-    def seen() -> Iterator[Block]:
-        for block in (one for one in blocks if one.key[0] < rows):
+    def preprocessed() -> Iterator[Block]:
+        for block in _within(rows, blocks):
             checksums.append(block.checksum())
             yield view(block)
 
     with np.errstate(all="ignore"):
-        result = function(seen())
+        result = function(preprocessed())
     return sum(checksums), result
+
+
+def _add_with_checksums(
+    add: Callable[[R, R], R], first: tuple[int, R], second: tuple[int, R]
+) -> tuple[int, R]:
+    first_checksum, first_result = first
+    second_checksum, second_result = second
+    return first_checksum + second_checksum, add(first_result, second_result)
+
+
+def _input_changed() -> DataError:
+    return DataError(
+        "Spark lost its cached copy of the input, and reading it again gave other rows. "
+        "Write the input to a table, or checkpoint it, and fit on that."
+    )
 
 
 @dataclass(frozen=True)
 class Subsets:
+    """The driver's handle on the subsets. Part k holds subset k, sorted by position."""
+
     engine: Engine
     parts: Parts[Block]
     sizes: tuple[int, ...]
-    #: Of the features and, in the last column, the label.
+    #: Of the features and, in the last column, the label, before any preprocessing.
     moments: Moments
     #: The number of rows in each subset whose validation weight is not zero.
-    scored: tuple[int, ...]
-    #: Some rows' features and labels, as they came.
+    scorable_rows: tuple[int, ...]
+    #: The features and the labels of a random sample of rows, before any preprocessing.
     sample: Array
     sample_labels: Array
     checksums: tuple[int, ...]
     view: View
-    #: Whether the model is bounded, so that no coefficient may pass through the driver.
+    #: Whether the model's size is bounded, so that its coefficients should stay off the driver.
     bounded: bool = False
 
     @staticmethod
     def of(engine: Engine, parts: Parts[Block], sizes: Sequence[int], centre: bool) -> Subsets:
+        """Summarize the parts in one pass, and return them as subsets.
+
+        The features are not scaled yet, and every row is a validation row. With `centre`, the
+        label's mean is subtracted.
+        """
         rows = sum(sizes)
-        facts, moments, _, both = _described(parts, len(sizes), rows)
-        checksums, scored = (tuple(column.tolist()) for column in facts.T[1:])
-        sample, labels = np.ascontiguousarray(both[:, :-1]), both[:, -1]
-        intercept = float(moments.mean[-1]) if centre else 0.0
-        view = View(Scaling.identity(sample.shape[1]), intercept, moments.weight / rows, rows)
+        summary = _summarize_all(parts, len(sizes), rows)
+        subset_order = np.argsort(summary.first_positions)
+        sample = summary.sample[np.argsort(summary.sample_positions)]
+        features = np.ascontiguousarray(sample[:, :-1])
+        view = View(
+            scaling=Scaling.identity(features.shape[1]),
+            intercept=float(summary.moments.mean[-1]) if centre else 0.0,
+            mean_weight=summary.moments.weight / rows,
+            limit=rows,
+        )
         return Subsets(
-            engine, parts, tuple(sizes), moments, scored, sample, labels, checksums, view
+            engine=engine,
+            parts=parts,
+            sizes=tuple(sizes),
+            moments=summary.moments,
+            scorable_rows=tuple(summary.scorable_rows[subset_order].tolist()),
+            sample=features,
+            sample_labels=sample[:, -1],
+            checksums=tuple(summary.checksums[subset_order].tolist()),
+            view=view,
         )
 
     @property
     def count(self) -> int:
+        """The number of subsets, m."""
         return len(self.sizes)
 
     @property
     def rows(self) -> int:
+        """The number of rows in all subsets, N."""
         return sum(self.sizes)
 
     @property
@@ -159,40 +229,85 @@ class Subsets:
 
     @property
     def label_deviation(self) -> float:
+        """The label's weighted standard deviation."""
         return float(self.moments.deviation[-1])
 
-    def validation_ids(self) -> list[int]:
-        count = int(np.searchsorted(starts(self.sizes), self.view.limit))
-        return [
-            k for k in range(min(count, self.count)) if self.scored[k] or not self.view.weighted
-        ]
-
-    def scaled(self, scaling: Scaling) -> Subsets:
-        return replace(self, view=self.view._replace(scaling=scaling))
-
-    def centred(self) -> Subsets:
-        return replace(self, view=self.view._replace(intercept=float(self.moments.mean[-1])))
-
-    def validating(self, limit: int, weighted: bool = True) -> Subsets:
-        return replace(self, view=self.view._replace(limit=limit, weighted=weighted))
-
     def scaling_for(self, kernel: Kernel, standardize: bool) -> Scaling:
+        """Return the standardization that suits `kernel`, or the identity without `standardize`.
+
+        A kernel on [0, 1] gets each feature's range mapped to that, and any other gets z-scores.
+        """
         if not standardize:
             return Scaling.identity(self.view.scaling.width)
         moments = self.moments
         if on_unit_interval(kernel):
-            offset, spread = moments.low, moments.high - moments.low
+            offset = moments.low
+            spread = moments.high - moments.low
         else:
-            offset, spread = moments.mean, moments.deviation
+            offset = moments.mean
+            spread = moments.deviation
         return Scaling.dividing(offset[:-1], spread[:-1], moments.varies()[:-1])
+
+    # The same rows with other preprocessing, and fewer rows
+
+    def scaled(self, scaling: Scaling) -> Subsets:
+        """Return these subsets with `scaling` in place of their present one."""
+        return replace(self, view=self.view._replace(scaling=scaling))
+
+    def centred(self) -> Subsets:
+        """Return these subsets with the label's mean subtracted."""
+        return replace(self, view=self.view._replace(intercept=float(self.moments.mean[-1])))
+
+    def validating(self, limit: int, weighted: bool = True) -> Subsets:
+        """Return these subsets with their first `limit` rows as the validation rows."""
+        return replace(self, view=self.view._replace(limit=limit, weighted=weighted))
+
+    def leading(self, count: int) -> Subsets:
+        """Return the first `count` subsets. The moments and the sample stay those of all rows."""
+        if count >= self.count:
+            return self
+        return replace(
+            self,
+            parts=self.parts.leading(count),
+            sizes=self.sizes[:count],
+            scorable_rows=self.scorable_rows[:count],
+            checksums=self.checksums[:count],
+        )
+
+    @contextmanager
+    def thinned(self, max_rows: int) -> Iterator[Subsets]:
+        """Hold a subsample of up to `max_rows` as new subsets, with the same preprocessing.
+
+        Every subset gives the same share of its rows.
+        """
+        if max_rows >= self.rows:
+            yield self
+            return
+        new_starts = starts(self.sizes) * max_rows // self.rows
+
+        def split(subset: int, block: Block) -> Iterator[tuple[int, Block]]:
+            positions = np.arange(new_starts[subset], new_starts[subset + 1])
+            # It takes the last rows, because the first rows of the first subsets are held out.
+            last_rows = block.take(slice(block.size - len(positions), None))
+            return deal(last_rows._replace(key=positions), positions // _SUBSAMPLE_PART_ROWS)
+
+        sizes = [span.stop - span.start for span in spans(max_rows, _SUBSAMPLE_PART_ROWS)]
+        parts = self.parts.regroup(split, by_key, len(sizes))
+        try:
+            yield replace(Subsets.of(self.engine, parts, sizes, centre=False), view=self.view)
+        finally:
+            parts.release()
+
+    # Running functions on the executors
 
     def map(
         self, function: Callable[[Task, Block], R], ids: Sequence[int], slices: int = 1
     ) -> list[R]:
-        results = self.parts.map(partial(_on_view, function, self.view), ids, slices)
-        if any(checksum != self.checksums[k] for k, checksum, _ in results):
-            raise _changed()
-        return [result for *_, result in results]
+        """Return `function` of each chosen subset after preprocessing, as `Parts.map` does."""
+        results = self.parts.map(partial(_map_task, function, self.view), ids, slices)
+        if any(checksum != self.checksums[subset] for subset, checksum, _ in results):
+            raise _input_changed()
+        return [result for _, _, result in results]
 
     def fold(
         self,
@@ -200,66 +315,43 @@ class Subsets:
         add: Callable[[R, R], R],
         size: int = SUM_BYTES,
     ) -> R:
-        """The sum of `function` over batches of the subsets. A batch may be empty."""
-        found = self.parts.fold(
-            partial(_fold_on_view, function, self.view, self.rows),
-            lambda one, other: (one[0] + other[0], add(one[1], other[1])),
-            size,
-        )
-        if found is None or found[0] != sum(self.checksums):
-            raise _changed()
-        return found[1]
+        """Return the sum of `function` over batches of the subsets, as `Parts.fold` does.
 
-    def leading(self, count: int) -> Subsets:
-        """The first subsets alone."""
-        if count >= self.count:
-            return self
-        kept = {name: getattr(self, name)[:count] for name in ("sizes", "scored", "checksums")}
-        return replace(self, parts=self.parts.leading(count), **kept)
-
-    @contextmanager
-    def thinned(self, rows: int) -> Iterator[Subsets]:
-        """So many rows, an equal share of each subset, in new subsets with the same view."""
-        if rows >= self.rows:
-            yield self
-            return
-        bounds, size = starts(self.sizes) * rows // self.rows, _THINNED_SUBSET_ROWS
-
-        def split(subset: int, block: Block) -> Iterator[tuple[int, Block]]:
-            keys = np.arange(*bounds[subset : subset + 2])
-            # The last rows, because the first of the first subsets are the held-out ones.
-            kept = block.take(slice(block.size - len(keys), None))._replace(key=keys)
-            return deal(kept, keys // size)
-
-        sizes = [span.stop - span.start for span in spans(rows, size)]
-        parts = self.parts.regroup(split, by_key, len(sizes))
-        try:
-            yield replace(Subsets.of(self.engine, parts, sizes, False), view=self.view)
-        finally:
-            parts.release()
-
-    def rows_by_position(self) -> Array:
-        """The features of all rows, on the driver."""
-        waves = self.waves(range(self.count), self.width)
-        return np.concatenate([x for ids in waves for x in self.map(lambda _, b: b.x, ids)])
+        The subsets are preprocessed, and a batch may be empty.
+        """
+        on_batch = partial(_fold_task, function, self.view, self.rows)
+        total = self.parts.fold(on_batch, partial(_add_with_checksums, add), size)
+        if total is None:
+            raise _input_changed()
+        checksum, result = total
+        if checksum != sum(self.checksums):
+            raise _input_changed()
+        return result
 
     def waves(self, ids: Sequence[int], columns: int) -> list[Sequence[int]]:
-        """Runs of `ids` whose results fit in one collect, at `columns` numbers for each row."""
-        return waves(self.engine, ids, 8 * columns * max(self.sizes))
+        """Cut `ids` into runs whose results fit in one collect, at `columns` numbers for a row."""
+        return waves(self.engine, ids, NUMBER_BYTES * columns * max(self.sizes))
+
+    # Collecting rows on the driver
+
+    def validation_ids(self) -> list[int]:
+        """Return the ids of the subsets that hold validation rows."""
+        starting_below_limit = int(np.searchsorted(starts(self.sizes), self.view.limit))
+        ids = range(min(starting_below_limit, self.count))
+        if not self.view.weighted:
+            return list(ids)
+        return [subset for subset in ids if self.scorable_rows[subset]]
 
     def validation_rows(self) -> Block:
-        """The rows that are scored, in the order that `sweep` predicts them."""
-        return concatenate(
-            [
-                block
-                for wave in self.waves(self.validation_ids(), self.width + 4)
-                for block in self.map(lambda task, block: block.take(block.v > 0), wave)
-            ]
-        )
+        """Return the validation rows, preprocessed, in the order in which a sweep predicts them."""
+        blocks = []
+        for ids in self.waves(self.validation_ids(), self.width + EXTRA_COLUMNS):
+            blocks += self.map(lambda task, block: block.take(block.v > 0), ids)
+        return concatenate(blocks)
 
-
-def _changed() -> DataError:
-    return DataError(
-        "Spark lost its cached copy of the input, and reading it again gave other rows. "
-        "Write the input to a table, or checkpoint it, and fit on that."
-    )
+    def rows_by_position(self) -> Array:
+        """Return the features of all rows after scaling, in the order of their positions."""
+        features = []
+        for ids in self.waves(range(self.count), self.width):
+            features += self.map(lambda task, block: block.x, ids)
+        return np.concatenate(features)

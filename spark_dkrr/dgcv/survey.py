@@ -1,8 +1,9 @@
-"""The first look at the input: how much there is, and what is wrong with it."""
+"""The first pass over the input, which finds how much there is and what is wrong with it."""
 
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterator
 from functools import reduce
 from typing import NamedTuple
 
@@ -13,44 +14,61 @@ from spark_dkrr.engine.protocol import Engine, Parts
 from spark_dkrr.kernels import Array
 from spark_dkrr.linalg.block import Block
 
-_TAIL_ROWS, _TAIL_NUMBERS = 32, 4096
+#: The columns that `Chunk.sortable` adds: the chunk's origin, and the row's index in the chunk.
+TIE_BREAK_COLUMNS = 3
+
+# The extreme values that are kept at each end of a column, for the warning about outliers.
+_MAX_TAIL_ROWS = 32
+# Every task sends its extremes, so a wide table keeps fewer: about this many over all columns.
+_TAIL_NUMBERS = 4096
+# It keeps at least this many, so that two outliers can be compared with an ordinary value.
+_MIN_TAIL_ROWS = 3
 
 
 class Chunk(NamedTuple):
-    """Usable input rows, in any order, and counts of whatever the reader wants to report."""
+    """Some usable rows of the input, in any order."""
 
     block: Block
-    #: Two numbers that no other chunk has. The first is the one that the engine holds it under.
+    #: The id of the part that holds this chunk, and a number that tells it from the part's others.
     origin: tuple[int, int] = (0, 0)
+    #: Counts of whatever the reader wants to report, such as the rows that it skipped.
     tally: Counter[tuple[str, str | int]] | None = None
 
     def sortable(self) -> Array:
-        """The rows' content, then a tie-break that only orders identical rows."""
-        origin = np.broadcast_to(self.origin, (self.block.size, 2))
-        return np.column_stack([self.block.content(), origin, np.arange(self.block.size)])
+        """Return the rows' content, followed by a tie-break that orders identical rows."""
+        size = self.block.size
+        origin = np.broadcast_to(self.origin, (size, len(self.origin)))
+        return np.column_stack([self.block.content(), origin, np.arange(size)])
 
 
 class Survey(NamedTuple):
-    #: The number of rows with each key.
-    keys: Counter[int]
+    """What the driver knows of the input after one pass."""
+
+    #: The number of rows with each `Block.key`.
+    rows_by_key: Counter[int]
+    #: The number of features.
     width: int
+    #: The sum of the chunks' tallies.
     tally: Counter[tuple[str, str | int]]
     #: The worker with the least memory for each core.
     machine: Machine
     #: The lowest and the highest few values of each feature and, last, of the label, ascending.
     tails: Array
-    #: One more than the highest number that a chunk is held under.
-    chunks: int = 1
-    #: The number of chunks.
-    items: int = 1
+    #: One more than the highest id of a part that holds chunks.
+    id_count: int = 1
+    chunk_count: int = 1
 
     @property
     def rows(self) -> int:
-        return sum(self.keys.values())
+        return sum(self.rows_by_key.values())
+
+    def given_sizes(self) -> list[int]:
+        """Return the sizes of the subsets that the rows' keys name, by ascending key."""
+        return [self.rows_by_key[key] for key in sorted(self.rows_by_key)]
 
 
 class Input(NamedTuple):
-    """The rows of a fit, as they were read."""
+    """The rows of a fit as they were read, with the engine that holds them."""
 
     engine: Engine
     chunks: Parts[Chunk]
@@ -58,41 +76,51 @@ class Input(NamedTuple):
 
 
 def _tails(table: Array) -> Array:
-    count = int(np.clip(_TAIL_NUMBERS // table.shape[1], 3, _TAIL_ROWS))
+    """Return the lowest and the highest few values of each column, ascending."""
+    count = int(np.clip(_TAIL_NUMBERS // table.shape[1], _MIN_TAIL_ROWS, _MAX_TAIL_ROWS))
     if len(table) > 2 * count:
-        table = np.partition(table, (count - 1, -count), axis=0)[np.r_[:count, -count:0]]
+        partitioned = np.partition(table, (count - 1, -count), axis=0)
+        table = np.vstack([partitioned[:count], partitioned[-count:]])
     return np.sort(table, axis=0)
 
 
-def _look(chunk: Chunk) -> Survey:
+def _survey_chunk(chunk: Chunk) -> Survey:
     block = chunk.block
     keys, counts = np.unique(block.key, return_counts=True)
     return Survey(
-        Counter(dict(zip(keys.tolist(), counts.tolist(), strict=True))),
-        block.x.shape[1] if block.size else 0,
-        chunk.tally or Counter(),
-        this_machine(),
-        _tails(np.column_stack([block.x, block.y])),
-        1 + chunk.origin[0],
+        rows_by_key=Counter(dict(zip(keys.tolist(), counts.tolist(), strict=True))),
+        width=block.x.shape[1] if block.size else 0,
+        tally=chunk.tally or Counter(),
+        machine=this_machine(),
+        tails=_tails(np.column_stack([block.x, block.y])),
+        id_count=1 + chunk.origin[0],
     )
 
 
-def _add(one: Survey, other: Survey) -> Survey:
-    """Chunks of different widths are an error that the tally reports."""
-    wider = max(one, other, key=lambda look: look.width)
-    tails = np.vstack([look.tails for look in (one, other) if look.width == wider.width])
-    machine = min(one.machine, other.machine, key=lambda m: m.memory / m.cores)
+def _merge(first: Survey, second: Survey) -> Survey:
+    """Return the survey of both inputs together."""
+    # An empty chunk has no width. Any other difference is an error that the tally reports.
+    width = max(first.width, second.width)
+    tails = np.vstack([part.tails for part in (first, second) if part.width == width])
+    machine = min(first.machine, second.machine, key=lambda worker: worker.memory / worker.cores)
     return Survey(
-        one.keys + other.keys,
-        wider.width,
-        one.tally + other.tally,
-        machine,
-        _tails(tails),
-        max(one.chunks, other.chunks),
-        one.items + other.items,
+        rows_by_key=first.rows_by_key + second.rows_by_key,
+        width=width,
+        tally=first.tally + second.tally,
+        machine=machine,
+        tails=_tails(tails),
+        id_count=max(first.id_count, second.id_count),
+        chunk_count=first.chunk_count + second.chunk_count,
     )
+
+
+def _survey_batch(chunks: Iterator[Chunk]) -> Survey:
+    return reduce(_merge, map(_survey_chunk, chunks))
 
 
 def survey(chunks: Parts[Chunk]) -> Survey:
-    nothing = Survey(Counter(), 0, Counter(), this_machine(), np.zeros((0, 1)))
-    return chunks.fold(lambda held: reduce(_add, map(_look, held)), _add) or nothing
+    """Return the survey of all the chunks, from one pass over them."""
+    result = chunks.fold(_survey_batch, _merge)
+    if result is None:
+        return Survey(Counter(), 0, Counter(), this_machine(), np.zeros((0, 1)))
+    return result

@@ -1,14 +1,19 @@
-"""One pass of divide and conquer: fit every subset, then predict the validation rows.
+"""A *sweep* is one pass of divide and conquer: fit every subset, and predict the validation rows.
 
-Two routes give the same sums. As the paper has it, coefficients go through the driver to the
-validation subsets. Beyond a few waves of them, the validation rows go to the subsets instead.
+Every subset's fit has to meet every validation row, and two routes give the same sums.
+
+- Through the driver, as the paper has it: the driver collects the coefficients, a wave at a time,
+  and shares them with the validation subsets, which predict their rows.
+- On the executors: the driver shares the validation rows, each subset predicts them all, and a fold
+  adds up the predictions. The driver's traffic then does not grow with N.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
-from math import gcd
+from math import ceil, gcd
 from typing import Any, Generic, NamedTuple
 
 import numpy as np
@@ -17,130 +22,197 @@ from spark_dkrr.dgcv.placement import starts
 from spark_dkrr.dgcv.subsets import Subsets
 from spark_dkrr.engine.protocol import Engine, R, Shared, Task, wave_size
 from spark_dkrr.kernels import Array
-from spark_dkrr.linalg.block import Block
+from spark_dkrr.linalg.block import NUMBER_BYTES, Block
 from spark_dkrr.linalg.tiles import ROWS
 
-#: From rows, centres and their coefficients to predictions. Rows run along axis 1 in both the
-#: coefficients and the predictions.
-Predict = Callable[[Array, Array, Array], Array]
-#: From a subset's number and rows to its coefficients, and anything else.
+#: `fit(subset id, block)` returns coefficients with the shape (kernels, rows, columns), and an
+#: *extra*: anything else that the caller wants from that subset, or None.
 Fit = Callable[[int, Block], tuple[Array, R | None]]
+#: `predict(x, centres, coefficients)` returns the shape (kernels, rows of x, columns).
+Predict = Callable[[Array, Array, Array], Array]
 
-# With fewer pairs than this, slicing a validation subset saves less than another task costs.
+# The driver handles waves in turn, so beyond this many the executors are the better route.
+_MOST_WAVES = 4
+# On that route each task holds all validation rows and predictions, which may fill this many waves.
+_MAX_VALIDATION_WAVES = 2
+# With fewer pairs of a row and a centre, a slice saves less than another task costs.
 _PAIRS_WORTH_A_TASK = 10_000_000
-_MOST_WAVES, _SUMS_IN_WAVES = 4, 2
+# With this many tasks for each core, the idle cores of the last round hardly matter.
+_ENOUGH_TASKS_PER_CORE = 4
+# Where whole rounds would take more tasks than that, slicing aims at this many for each core.
+_SLICED_TASKS_PER_CORE = 2
 
 
+@dataclass(frozen=True, eq=False)
 class Sweep(Generic[R]):
-    """The averaged model's predictions, and whatever else the subsets' fits returned, in order."""
+    """The result of a sweep."""
 
-    def __init__(self, predictions: Array, extras: list[R]) -> None:
-        self.predictions, self.extras = predictions, extras
-
-
-class _Wave(NamedTuple):
-    centres: Array
-    coefficients: Array
-
-
-def _fit(fit: Fit[R], task: Task, block: Block) -> tuple[Array, Array, R | None]:
-    return block.x, *fit(task.id, block)
-
-
-def slice_rows(rows: int, task: Task) -> slice:
-    """An even share of whole tiles, so that slicing changes no digit."""
-    tiles = -(-rows // ROWS)
-    return slice(*(ROWS * (tiles * k // task.slices) for k in (task.slice, task.slice + 1)))
-
-
-def _score(predict: Predict, wave: Shared[_Wave], task: Task, block: Block) -> Array:
-    x = block.x[block.v > 0]
-    return predict(x[slice_rows(len(x), task)], *wave.value)
-
-
-def slices_for(tasks: int, cores: int, rows: int, pairs: int) -> int:
-    """Into how many slices to cut each of `tasks` so that no core stands idle.
-
-    A task has `rows` to predict, and a slice at least one tile of them.
-    """
-    if tasks >= 4 * cores:
-        return 1
-    even = cores // gcd(tasks, cores)
-    wanted = even if tasks * even <= 4 * cores else -(-2 * cores // tasks)
-    return max(1, min(wanted, -(-rows // ROWS), pairs // _PAIRS_WORTH_A_TASK))
-
-
-def _predict_wave(subsets: Subsets, predict: Predict, wave: _Wave, columns: int) -> Array:
-    results: list[Array] = []
-    with subsets.engine.share(wave) as shared:
-        for ids in subsets.waves(subsets.validation_ids(), columns):
-            rows = max(subsets.sizes)
-            pairs = rows * len(wave.centres) * len(wave.coefficients)
-            slices = slices_for(len(ids), subsets.engine.parallelism, rows, pairs)
-            results += subsets.map(partial(_score, predict, shared), ids, slices)
-    return np.concatenate(results, axis=1)
-
-
-def _by_coefficients(
-    subsets: Subsets, fit: Fit[R], predict: Predict, columns: int, waves: list[Sequence[int]]
-) -> Sweep[R]:
-    total: Array | None = None
-    extras: list[R] = []
-    for ids in waves:
-        centres, coefficients, others = zip(*subsets.map(partial(_fit, fit), ids), strict=True)
-        wave = _Wave(np.concatenate(centres), np.concatenate(coefficients, axis=1))
-        part = _predict_wave(subsets, predict, wave, columns)
-        total = part if total is None else np.add(total, part, out=total)
-        extras += [other for other in others if other is not None]
-    assert total is not None
-    return Sweep(total / subsets.count, extras)
-
-
-def _summed(
-    fit: Fit[R], predict: Predict, shared: Shared[tuple[Array, Array]], blocks: Iterator[Block]
-) -> tuple[Any, dict[int, R]]:
-    (x, bounds), extras = shared.value, {}
-    total: Any = 0.0
-    for block in blocks:
-        subset = int(np.searchsorted(bounds, block.key[0]))
-        coefficients, other = fit(subset, block)
-        total += predict(x, block.x, coefficients)
-        if other is not None:
-            extras[subset] = other
-    return total, extras
-
-
-def _by_sums(subsets: Subsets, fit: Fit[R], predict: Predict, size: int) -> Sweep[R]:
-    with subsets.engine.share((subsets.validation_rows().x, starts(subsets.sizes))) as shared:
-        total, extras = subsets.fold(
-            partial(_summed, fit, predict, shared), lambda a, b: (a[0] + b[0], a[1] | b[1]), size
-        )
-    return Sweep(total / subsets.count, [extras[subset] for subset in sorted(extras)])
-
-
-def takes_sums(engine: Engine, sizes: Sequence[int], numbers: int, bounded: bool) -> bool:
-    """Whether a pass that has so many numbers for each row leaves them on the executors."""
-    return bounded or len(sizes) > _MOST_WAVES * wave_size(engine, 8 * numbers * max(sizes))
-
-
-def goes_by_sums(
-    engine: Engine, sizes: Sequence[int], scored: int, numbers: int, bounded: bool
-) -> bool:
-    """Each task of the sums holds all `scored` rows and their predictions, so those must fit."""
-    fits = 8 * scored * numbers <= _SUMS_IN_WAVES * engine.wave_bytes
-    return fits and takes_sums(engine, sizes, numbers, bounded)
+    #: The mean of the subsets' predictions, with the shape (kernels, validation rows, columns).
+    predictions: Array
+    #: The extras that are not None, by ascending subset.
+    extras: list[R]
 
 
 def sweep(
     subsets: Subsets, fit: Fit[R], predict: Predict, columns: int, kept_columns: int = 0
 ) -> Sweep[R]:
-    """`fit` gives `columns` coefficients for each row of a subset, and anything else or None.
+    """Fit every subset, and average their predictions of the validation rows.
 
-    If that has `kept_columns` numbers for every row, it can only come through the driver.
+    `columns` is the number of coefficients that `fit` gives for a row, over all its kernels.
+    `kept_columns` is the number of values for a row in its extras, if those grow with the subset.
+    Such extras can only come through the driver.
     """
-    numbers, scored = subsets.width + columns, min(subsets.view.limit, subsets.rows)
-    by_sums = goes_by_sums(subsets.engine, subsets.sizes, scored, numbers, subsets.bounded)
-    if by_sums and not kept_columns:
-        return _by_sums(subsets, fit, predict, 8 * scored * columns)
-    waves = subsets.waves(range(subsets.count), numbers + kept_columns)
-    return _by_coefficients(subsets, fit, predict, columns, waves)
+    numbers_per_row = subsets.width + columns
+    validation_rows = min(subsets.view.limit, subsets.rows)
+    if not kept_columns and goes_by_sums(
+        subsets.engine, subsets.sizes, validation_rows, numbers_per_row, subsets.bounded
+    ):
+        return _by_sums(subsets, fit, predict, NUMBER_BYTES * validation_rows * columns)
+    waves = subsets.waves(range(subsets.count), numbers_per_row + kept_columns)
+    return _sweep_through_driver(subsets, fit, predict, columns, waves)
+
+
+def takes_sums(engine: Engine, sizes: Sequence[int], numbers_per_row: int, bounded: bool) -> bool:
+    """Tell whether a pass's results should stay off the driver.
+
+    They should if they would take many waves, and in any fit of a model whose size is bounded.
+    """
+    if bounded:
+        return True
+    subsets_per_wave = wave_size(engine, NUMBER_BYTES * numbers_per_row * max(sizes))
+    return len(sizes) > _MOST_WAVES * subsets_per_wave
+
+
+def goes_by_sums(
+    engine: Engine, sizes: Sequence[int], validation_rows: int, numbers_per_row: int, bounded: bool
+) -> bool:
+    """Tell whether a sweep adds up its predictions on the executors: it should, and it can."""
+    task_bytes = NUMBER_BYTES * validation_rows * numbers_per_row
+    fits_in_a_task = task_bytes <= _MAX_VALIDATION_WAVES * engine.wave_bytes
+    return fits_in_a_task and takes_sums(engine, sizes, numbers_per_row, bounded)
+
+
+# The route through the driver
+
+
+class _Wave(NamedTuple):
+    """The fits of some subsets, joined along their rows."""
+
+    centres: Array
+    coefficients: Array
+
+
+def slices_for(tasks: int, cores: int, rows: int, pairs: int) -> int:
+    """Return into how many slices to cut each of `tasks`, so that no core stands idle.
+
+    A task predicts `rows`, at the cost of `pairs` kernel values.
+    """
+    enough_tasks = _ENOUGH_TASKS_PER_CORE * cores
+    if tasks >= enough_tasks:
+        return 1
+    # The fewest slices that make whole rounds of the cores.
+    wanted = cores // gcd(tasks, cores)
+    if tasks * wanted > enough_tasks:
+        wanted = ceil(_SLICED_TASKS_PER_CORE * cores / tasks)
+    tiles = ceil(rows / ROWS)
+    return max(1, min(wanted, tiles, pairs // _PAIRS_WORTH_A_TASK))
+
+
+def slice_rows(rows: int, task: Task) -> slice:
+    """Return a task's even share of `rows`, in whole tiles, so that slicing changes no digit."""
+    tiles = ceil(rows / ROWS)
+    first_tile = tiles * task.slice // task.slices
+    end_tile = tiles * (task.slice + 1) // task.slices
+    return slice(ROWS * first_tile, ROWS * end_tile)
+
+
+def _fit_task(fit: Fit[R], task: Task, block: Block) -> tuple[Array, Array, R | None]:
+    coefficients, extra = fit(task.id, block)
+    return block.x, coefficients, extra
+
+
+def _predict_task(predict: Predict, wave: Shared[_Wave], task: Task, block: Block) -> Array:
+    x = block.x[block.v > 0]
+    return predict(x[slice_rows(len(x), task)], wave.value.centres, wave.value.coefficients)
+
+
+def _predict_wave(subsets: Subsets, predict: Predict, wave: _Wave, columns: int) -> Array:
+    """Return the sum of the predictions of one wave's fits, for all validation rows."""
+    rows = max(subsets.sizes)
+    kernel_count = len(wave.coefficients)
+    pairs = rows * len(wave.centres) * kernel_count
+    predictions: list[Array] = []
+    with subsets.engine.share(wave) as shared:
+        for ids in subsets.waves(subsets.validation_ids(), columns):
+            slices = slices_for(len(ids), subsets.engine.parallelism, rows, pairs)
+            predictions += subsets.map(partial(_predict_task, predict, shared), ids, slices)
+    return np.concatenate(predictions, axis=1)
+
+
+def _sweep_through_driver(
+    subsets: Subsets, fit: Fit[R], predict: Predict, columns: int, waves: list[Sequence[int]]
+) -> Sweep[R]:
+    total: Array | None = None
+    extras: list[R] = []
+    for ids in waves:
+        centres, coefficients, wave_extras = zip(
+            *subsets.map(partial(_fit_task, fit), ids), strict=True
+        )
+        wave = _Wave(np.concatenate(centres), np.concatenate(coefficients, axis=1))
+        predictions = _predict_wave(subsets, predict, wave, columns)
+        if total is None:
+            total = predictions
+        else:
+            total += predictions
+        extras += [extra for extra in wave_extras if extra is not None]
+    assert total is not None
+    return Sweep(total / subsets.count, extras)
+
+
+# The route on the executors
+
+
+class _Targets(NamedTuple):
+    """What every task needs in order to predict the validation rows."""
+
+    x: Array
+    #: The first position of each subset, by which a block knows its id.
+    subset_starts: Array
+
+
+class _PartialSum(NamedTuple):
+    """The results of some subsets."""
+
+    #: The sum of their predictions. It is 0.0 for no subsets.
+    predictions: Any
+    extras_by_subset: dict[int, Any]
+
+
+def _fit_and_predict(
+    fit: Fit[R], predict: Predict, shared: Shared[_Targets], blocks: Iterator[Block]
+) -> _PartialSum:
+    targets = shared.value
+    total: Any = 0.0
+    extras = {}
+    for block in blocks:
+        subset = int(np.searchsorted(targets.subset_starts, block.key[0]))
+        coefficients, extra = fit(subset, block)
+        total += predict(targets.x, block.x, coefficients)
+        if extra is not None:
+            extras[subset] = extra
+    return _PartialSum(total, extras)
+
+
+def _add_partial_sums(first: _PartialSum, second: _PartialSum) -> _PartialSum:
+    extras = first.extras_by_subset | second.extras_by_subset
+    return _PartialSum(first.predictions + second.predictions, extras)
+
+
+def _by_sums(subsets: Subsets, fit: Fit[R], predict: Predict, sum_bytes: int) -> Sweep[R]:
+    """Sweep on the executors. One task's predictions take `sum_bytes`."""
+    targets = _Targets(subsets.validation_rows().x, starts(subsets.sizes))
+    with subsets.engine.share(targets) as shared:
+        on_batch = partial(_fit_and_predict, fit, predict, shared)
+        total = subsets.fold(on_batch, _add_partial_sums, sum_bytes)
+    extras = [total.extras_by_subset[subset] for subset in sorted(total.extras_by_subset)]
+    return Sweep(total.predictions / subsets.count, extras)

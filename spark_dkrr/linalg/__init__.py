@@ -1,1 +1,1 @@
-"""Ridge paths, tiled products and neighbours: arrays in, arrays out."""
+"""Ridge paths, tiled kernel products, neighbours and projections: arrays in, arrays out."""

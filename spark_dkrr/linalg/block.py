@@ -1,4 +1,4 @@
-"""Rows as arrays."""
+"""Training rows as arrays, and ways to sort them, group them and find their copies."""
 
 from __future__ import annotations
 
@@ -9,70 +9,96 @@ from typing import NamedTuple
 import numpy as np
 
 from spark_dkrr.kernels import Array
+from spark_dkrr.policy import dgcv as policy
+
+#: The size of a float64 or an int64.
+NUMBER_BYTES = 8
+#: The numbers that a Block holds for a row besides its features: `y`, `w`, `v` and `key`.
+EXTRA_COLUMNS = 4
 
 
 class Block(NamedTuple):
+    """Some training rows. Every field has one entry for each row."""
+
+    #: The features.
     x: Array
+    #: The label.
     y: Array
-    #: Weights in the fit and in the residuals of the score.
+    #: The sample weights, which apply in the fit and in the score.
     w: Array
-    #: Weights in the score alone: the paper's w.
+    #: The validation weights, which apply in the score alone. The paper calls them w.
     v: Array
-    #: An integer for each row: its subset in the input, its position once it is placed.
+    #: In the input, the number of the subset that the user gave the row, or 0. Once the rows are
+    #: in subsets, the row's position among all rows: see `dgcv/placement.py`.
     key: Array
 
     @property
     def size(self) -> int:
+        """The number of rows."""
         return len(self.y)
 
     def take(self, rows: Array | slice) -> Block:
+        """Return the rows that indices, a mask or a slice select."""
         return Block(*(column[rows] for column in self))
 
     def content(self) -> Array:
+        """Return the features, the label and both weights as one matrix."""
         return np.column_stack([self.x, self.y, self.w, self.v])
 
     def checksum(self) -> int:
+        """Return a number that changes if any value or the order of the rows does."""
         return sum(zlib.crc32(np.ascontiguousarray(column).data) for column in self)
 
 
 def concatenate(blocks: Sequence[Block]) -> Block:
+    """Return the rows of all the blocks, in order."""
     return Block(*(np.concatenate(columns) for columns in zip(*blocks, strict=True)))
 
 
 def groups(labels: Array) -> Iterator[tuple[int, Array]]:
-    """Each distinct label, ascending, with the positions that hold it."""
+    """Yield each distinct label, in ascending order, with the indices that hold it."""
     order = np.argsort(labels, kind="stable")
     values, starts = np.unique(labels[order], return_index=True)
     return zip(values.tolist(), np.split(order, starts[1:]), strict=False)
 
 
 def row_keys(table: Array) -> Array:
-    """One byte string for each row. The strings sort as the rows do, column by column."""
+    """Return a byte string for each row. The strings sort as the rows do, column by column."""
+    # Adding zero turns -0.0 into 0.0, so that equal numbers have equal bits.
     bits = np.ascontiguousarray(table + 0.0, dtype=np.float64).view(np.uint64)
-    sign = np.uint64(1 << 63)
-    ordered = np.where(bits & sign, ~bits, bits | sign).astype(">u8")
-    return ordered.view(f"S{8 * table.shape[1]}").ravel()
+    # Floats sort as unsigned big-endian integers once a negative one has all its bits flipped,
+    # and any other its sign bit.
+    sign_bit = np.uint64(1 << 63)
+    sortable = np.where(bits & sign_bit, ~bits, bits | sign_bit).astype(">u8")
+    return sortable.view(f"S{NUMBER_BYTES * table.shape[1]}").ravel()
 
 
-def is_lookup(distinct: Array, rows: float) -> bool:
-    """Whether a few discrete rows recur so often that new rows will be among them too."""
+def _is_lookup_table(distinct: Array, rows: float) -> bool:
+    """Tell whether a few discrete rows recur so often that new rows will be among them too."""
     levels = max(len(np.unique(column)) for column in distinct.T)
-    return 5 * len(distinct) <= rows and levels <= max(30, len(distinct) / 2)
+    max_levels = max(policy.LOOKUP_MAX_LEVELS, policy.LOOKUP_MAX_LEVELS_PER_ROW * len(distinct))
+    return policy.LOOKUP_MIN_REPEATS * len(distinct) <= rows and levels <= max_levels
 
 
 def is_replicated(distinct: Array, counts: Array) -> bool:
-    """Whether nearly all rows recur, as after a union or a join that fans out."""
-    return bool(np.mean(counts == 1) < 0.05) and not is_lookup(distinct, counts.sum())
+    """Tell whether nearly all rows recur, as after a union or a join that fans out.
+
+    `counts` says how often each of the `distinct` rows occurs.
+    """
+    nearly_all_recur = bool(np.mean(counts == 1) < policy.REPLICATED_MAX_SINGLE_SHARE)
+    return nearly_all_recur and not _is_lookup_table(distinct, counts.sum())
 
 
 def copies(block: Block) -> Array:
-    """For each row, the weight of all rows that are the same observation, over its own.
+    """Return, for each row, the weight of all its exact copies, itself included, over its own.
 
-    Rows with equal features count only if all their labels agree. Where the labels differ, a
-    tie between two of them is chance and not a copy.
+    Without weights, that is how often the row occurs. Rows with equal features are copies only if
+    all their labels agree: where the labels differ, a tie between two of them is chance.
     """
-    _, first, site = np.unique(row_keys(block.x), return_index=True, return_inverse=True)
-    agree = np.bincount(site, block.y != block.y[first][site]) == 0
-    if is_lookup(block.x[first], block.size):
+    _, first_rows, group = np.unique(row_keys(block.x), return_index=True, return_inverse=True)
+    if _is_lookup_table(block.x[first_rows], block.size):
         return np.ones(block.size)
-    return np.where(agree[site], np.bincount(site, block.w)[site] / block.w, 1.0)
+    differs_from_first = block.y != block.y[first_rows][group]
+    labels_agree = np.bincount(group, differs_from_first) == 0
+    group_weights = np.bincount(group, block.w)
+    return np.where(labels_agree[group], group_weights[group] / block.w, 1.0)

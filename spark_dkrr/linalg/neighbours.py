@@ -8,22 +8,30 @@ from spark_dkrr.kernels import Array
 from spark_dkrr.kernels.distance import lift
 from spark_dkrr.linalg.tiles import spans
 
+# The distances that are held at once: 2 MB of them.
 _TILE_PAIRS = 1 << 18
+# With fewer rows in a tile, the product would wait on reading `z`.
+_MIN_TILE_ROWS = 16
 
 
 def nearest(x: Array, z: Array, count: int) -> tuple[Array, Array]:
-    """For each row of `x`, its nearest rows of `z` and the squared distances, ascending."""
+    """Return the indices of each row's `count` nearest rows of `z`, and the squared distances.
+
+    Both have a row for each row of `x`, with the nearest first.
+    """
     count = min(count, len(z))
     left, right = lift(x, z)
-    indices, distances = np.empty((len(x), count), dtype=np.int64), np.empty((len(x), count))
-    for rows in spans(len(x), max(16, _TILE_PAIRS // len(z))):
+    indices = np.empty((len(x), count), dtype=np.int64)
+    distances = np.empty((len(x), count))
+    for rows in spans(len(x), max(_MIN_TILE_ROWS, _TILE_PAIRS // len(z))):
         squared = left[rows] @ right.T
         if count == 1:
-            found = squared.argmin(axis=1)[:, None]
+            unsorted_indices = squared.argmin(axis=1)[:, None]
         else:
-            found = np.argpartition(squared, count - 1, axis=1)[:, :count]
-        near = np.take_along_axis(squared, found, axis=1)
-        order = np.argsort(near, axis=1, kind="stable")
-        indices[rows] = np.take_along_axis(found, order, axis=1)
-        distances[rows] = np.take_along_axis(near, order, axis=1)
+            unsorted_indices = np.argpartition(squared, count - 1, axis=1)[:, :count]
+        unsorted_distances = np.take_along_axis(squared, unsorted_indices, axis=1)
+        order = np.argsort(unsorted_distances, axis=1, kind="stable")
+        indices[rows] = np.take_along_axis(unsorted_indices, order, axis=1)
+        distances[rows] = np.take_along_axis(unsorted_distances, order, axis=1)
+    # Rounding can make a squared distance slightly negative.
     return indices, np.maximum(distances, 0.0)

@@ -1,4 +1,4 @@
-"""Least-squares projections of a function on a few kernels."""
+"""Approximating a function by a kernel expansion with few centres, by least squares."""
 
 from __future__ import annotations
 
@@ -11,15 +11,32 @@ from scipy.linalg import lapack, solve_triangular
 from spark_dkrr.kernels import Array, Kernel
 from spark_dkrr.linalg.expansion import Expansion
 from spark_dkrr.linalg.tiles import gram, spans
+from spark_dkrr.policy import dgcv as policy
 
+#: The most centres of a projection. The driver holds a square matrix of this size: 512 MB.
 MOST_CENTRES = 8192
+#: The number of centres that the search for the smallest projection tries first.
 FIRST_CENTRES = 128
-_ROWS_FOR_A_CENTRE, _FEWEST_ROWS = 6, 4000
+
+# The rows of the least-squares problem that are held at once.
+_STRIP_ROWS = 4096
+# The block size of LAPACK's QR.
+_QR_BLOCK = 64
+# A ridge of this share of the kernel's size keeps nearly equal centres from making R singular.
+_RELATIVE_JITTER = 1e-11
+# This does the same for a kernel that is zero, and its square does not underflow.
+_ABSOLUTE_JITTER = 1e-150
+# The kernel's size is read from this many centres, since its magnitude is all that matters.
+_JITTER_SAMPLE = 64
+# A squared distance below this share of the squared norm is rounding noise.
+_DISTANCE_NOISE = 1e-12
 
 
 class Projection(NamedTuple):
+    """A small expansion, and how well it matches the function that it stands for."""
+
     expansion: Expansion
-    #: Its differences from the function, on the rows that check it.
+    #: The expansion less the function, on the rows that check it.
     errors: Array
 
     @property
@@ -27,10 +44,28 @@ class Projection(NamedTuple):
         return float(np.sqrt(np.mean(self.errors**2)))
 
 
-class Projector:
-    """The centres and the fitted rows come from `pool`, which is in random order.
+def _least_squares(kernel: Kernel, centres: Array, x: Array, y: Array, rows: Array) -> Array:
+    """Return the β that minimizes `‖K(x[rows], centres) β - y[rows]‖² + jitter² ‖β‖²`.
 
-    `values` gives the function at positions in it. `check` has other rows and its values there.
+    The normal equations would square a large condition number. So this updates the triangle R in
+    the QR decomposition of `[K, y]`, a strip of rows at a time. Its last column is then `Qᵀ y`.
+    """
+    size = len(centres)
+    kernel_size = np.abs(gram(kernel, centres[:_JITTER_SAMPLE])).max()
+    triangle = np.zeros((size + 1, size + 1), order="F")
+    triangle[range(size), range(size)] = _RELATIVE_JITTER * kernel_size + _ABSOLUTE_JITTER
+    for strip in spans(len(rows), _STRIP_ROWS):
+        kernel_values = gram(kernel, x[rows[strip]], centres)
+        new_rows = np.column_stack([kernel_values, y[rows[strip]]])
+        triangle = lapack.dtpqrt(0, min(_QR_BLOCK, size), triangle, new_rows, overwrite_a=1)[0]
+    return solve_triangular(triangle[:-1, :-1], triangle[:-1, -1])
+
+
+class Projector:
+    """Projects one function on more and more centres, and reuses its work between the sizes.
+
+    The centres and the fitted rows come from `pool`, which is in random order. `values` gives the
+    function at indices into `pool`. `check` is a pair of other rows and the function there.
     """
 
     def __init__(
@@ -41,51 +76,62 @@ class Projector:
         check: tuple[Array, Array],
         random: np.random.Generator,
     ) -> None:
-        self._kernel, self._pool, self._function, self._check = kernel, pool, values, check
-        self._random, self._values = random, np.full(len(pool), np.nan)
-        self._chosen: list[int] = []
-        self._gaps = np.full(len(pool), np.inf)
+        self._kernel = kernel
+        self._pool = pool
+        self._function = values
+        self._check_x, self._check_values = check
+        self._random = random
+        #: The function at each row of the pool, or NaN where it has not been needed yet.
+        self._values = np.full(len(pool), np.nan)
+        #: The rows drawn so far, and each row's squared distance from the nearest of them.
+        self._drawn: list[int] = []
+        self._distance_to_drawn = np.full(len(pool), np.inf)
         self._centred = pool - pool.mean(axis=0)
-        self._norms = np.square(self._centred).sum(axis=1)
+        self._squared_norms = np.square(self._centred).sum(axis=1)
 
-    def _spread_out(self, count: int) -> Array:
-        """Rows drawn by their squared distance from those before, so that outliers get some."""
-        while len(self._chosen) < count:
-            cumulative = np.cumsum(self._gaps) if self._chosen else np.ones(1)
+    def _draw_spread_rows(self, count: int) -> Array:
+        """Return the indices of up to `count` distinct rows, drawn as k-means++ draws its seeds.
+
+        A row's chance is its squared distance from those before it, so outliers get centres too.
+        """
+        norms = self._squared_norms
+        while len(self._drawn) < count:
+            # The pool is in random order, so its first row serves as the first draw.
+            cumulative = np.cumsum(self._distance_to_drawn) if self._drawn else np.ones(1)
             if not cumulative[-1] > 0:
                 break
             row = int(np.searchsorted(cumulative, self._random.random() * cumulative[-1], "right"))
-            self._chosen.append(row)
-            squared = self._norms + self._norms[row] - 2 * (self._centred @ self._centred[row])
-            squared[squared < 1e-12 * self._norms[row]] = 0.0
-            np.minimum(self._gaps, squared, out=self._gaps)
-        return np.array(self._chosen[:count])
+            self._drawn.append(row)
+            # ‖a - b‖² = ‖a‖² + ‖b‖² - 2 a·b
+            squared = norms + norms[row] - 2 * (self._centred @ self._centred[row])
+            squared[squared < _DISTANCE_NOISE * norms[row]] = 0.0
+            np.minimum(self._distance_to_drawn, squared, out=self._distance_to_drawn)
+        return np.array(self._drawn[:count])
 
     def project(self, count: int) -> Projection:
-        kernel, spread = self._kernel, self._spread_out(2 * count)
-        centres = self._pool[spread[:count]]
-        random_rows = min(len(self._pool), max(_FEWEST_ROWS, _ROWS_FOR_A_CENTRE * count))
-        rows = np.union1d(spread, np.arange(random_rows))
-        unknown = rows[np.isnan(self._values[rows])]
-        self._values[unknown] = self._function(unknown)
-        # QR a strip at a time: the normal equations would square a large condition number.
-        size = len(centres)
-        triangle = np.zeros((size + 1, size + 1), order="F")
-        triangle[range(size), range(size)] = (
-            1e-11 * np.abs(gram(kernel, centres[:64])).max() + 1e-150
-        )
-        for strip in spans(len(rows), 4096):
-            values = gram(kernel, self._pool[rows[strip]], centres)
-            below = np.column_stack([values, self._values[rows[strip]]])
-            triangle = lapack.dtpqrt(0, min(64, size), triangle, below, overwrite_a=1)[0]
-        small = Expansion(kernel, centres, solve_triangular(triangle[:-1, :-1], triangle[:-1, -1]))
-        return Projection(small, small(self._check[0]) - self._check[1])
+        """Return the projection on `count` centres, or on every distinct row if they are fewer."""
+        # It is fitted on the centres, on as many rows that lie between them, and on random rows.
+        spread_rows = self._draw_spread_rows(2 * count)
+        centres = self._pool[spread_rows[:count]]
+        random_count = max(policy.PROJECTION_MIN_ROWS, policy.PROJECTION_ROWS_PER_CENTRE * count)
+        rows = np.union1d(spread_rows, np.arange(min(len(self._pool), random_count)))
 
-    def smallest(self, most: int, tolerance: float | None) -> Projection:
-        """On `most` centres, or on the first of 128, 256, ... whose error is within `tolerance`."""
-        count = most if tolerance is None else min(most, FIRST_CENTRES)
+        unevaluated = rows[np.isnan(self._values[rows])]
+        self._values[unevaluated] = self._function(unevaluated)
+        coefficients = _least_squares(self._kernel, centres, self._pool, self._values, rows)
+        expansion = Expansion(self._kernel, centres, coefficients)
+        return Projection(expansion, expansion(self._check_x) - self._check_values)
+
+    def smallest(self, max_centers: int, tolerance: float | None) -> Projection:
+        """Double the centres, up to `max_centers`, until the RMS error is within `tolerance`.
+
+        Without a tolerance, return the projection on `max_centers`.
+        """
+        if tolerance is None:
+            return self.project(max_centers)
+        count = min(max_centers, FIRST_CENTRES)
         while True:
-            found = self.project(count)
-            if count == most or (tolerance is not None and found.rms_error <= tolerance):
-                return found
-            count = min(most, 2 * count)
+            projection = self.project(count)
+            if count == max_centers or projection.rms_error <= tolerance:
+                return projection
+            count = min(max_centers, 2 * count)

@@ -1,4 +1,4 @@
-"""The local fit of one subset, for every λ."""
+"""Kernel ridge regression on one subset, for every λ of a grid."""
 
 from __future__ import annotations
 
@@ -13,41 +13,57 @@ from spark_dkrr.linalg.tiles import gram
 
 
 class RidgePath(NamedTuple):
-    """Solutions of `(K + n λ diag(1 / w)) β = y`, with one column or entry for each λ."""
+    """The solutions of `(K + n λ diag(1 / w)) β = y`, with one column or entry for each λ.
+
+    `A = K (K + n λ diag(1 / w))⁻¹` is the hat matrix, and `A_ii` is the leverage of row i.
+    """
 
     coefficients: Array
-    #: `y` less the subset's own fit.
+    #: `y - K β`: the label less this subset's fit.
     residuals: Array
-    #: `Σ v_i (1 - A_ii)` for the hat matrix `A`. NaN unless it was asked for.
-    slack: Array
+    #: The residual degrees of freedom, with the validation weights: `Σ v_i (1 - A_ii)`.
+    #: They are NaN unless they were asked for.
+    residual_dof: Array
     #: `1 - A_ii`, if it was asked for.
     slack_diagonal: Array | None
 
     def loo_shift(self, copies: Array | None = None) -> Array:
-        """How much each own residual grows when its row, with its copies, is left out."""
+        """Return how much each residual grows when its row is left out of the fit.
+
+        The leave-one-out residual is `r_i / (1 - c_i A_ii)`. Here `c_i` is 1, or `copies[i]` if a
+        row's exact copies are left out with it.
+        """
         assert self.slack_diagonal is not None
         count = 1 if copies is None else copies[:, None]
-        left = count * self.slack_diagonal - (count - 1)
-        shift: Array = self.residuals / np.where(left > 0, left, np.nan) - self.residuals
-        return shift
+        # 1 - c A_ii = c (1 - A_ii) - (c - 1)
+        denominator = count * self.slack_diagonal - (count - 1)
+        denominator = np.where(denominator > 0, denominator, np.nan)
+        growth: Array = self.residuals / denominator - self.residuals
+        return growth
 
 
 def ridge_path(kernel: Kernel, block: Block, reg_params: Array, need: Need) -> RidgePath:
+    """Fit `block` for each λ in `reg_params`, with as much of the hat matrix as `need` says."""
     if need == Need.TRACE and np.ptp(block.v) > 0:
+        # Unequal validation weights make the trace a weighted one, which needs every term.
         need = Need.DIAGONAL
+
+    # With D = diag(√w), the system is (D K D + n λ I) u = D y, and β = D u.
     shifts = block.size * reg_params
-    root = np.sqrt(block.w)[:, None]
+    root_weights = np.sqrt(block.w)[:, None]
     matrix = gram(kernel, block.x)
     if (block.w != 1).any():
-        matrix *= root
-        matrix *= root.T
-    path = solve(matrix, root[:, 0] * block.y, shifts, need)
+        matrix *= root_weights
+        matrix *= root_weights.T
+    path = solve(matrix, root_weights[:, 0] * block.y, shifts, need)
+    coefficients = root_weights * path.solutions
+    # y - K β = n λ β / w
+    residuals = shifts * path.solutions / root_weights
+
     if path.slack_diagonal is not None:
-        slack = block.v @ path.slack_diagonal
-    elif path.slack is not None:
-        slack = block.v[0] * path.slack
+        residual_dof = block.v @ path.slack_diagonal
+    elif path.residual_dof is not None:
+        residual_dof = block.v[0] * path.residual_dof
     else:
-        slack = np.full(len(shifts), np.nan)
-    return RidgePath(
-        root * path.solutions, shifts * path.solutions / root, slack, path.slack_diagonal
-    )
+        residual_dof = np.full(len(shifts), np.nan)
+    return RidgePath(coefficients, residuals, residual_dof, path.slack_diagonal)

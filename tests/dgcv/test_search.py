@@ -8,6 +8,7 @@ from spark_dkrr.dgcv import criteria, derivatives, descent
 from spark_dkrr.fit.arrays import fit_arrays
 from spark_dkrr.kernels import make_kernel
 from spark_dkrr.linalg.block import Block
+from spark_dkrr.policy import dgcv as policy
 from spark_dkrr.training.settings import Settings
 
 X, Y = table(400)
@@ -128,12 +129,12 @@ def test_the_gradient_and_hessian_match_finite_differences(name):
             family.with_log_parameters(at[1:]),
             [rows.take(subset == k) for k in range(3)],
         )
-        beta, slack = zip(
+        beta, residual_dof = zip(
             *(derivatives.local_derivatives(kernel, b, np.exp(at[0]), True) for b in blocks),
             strict=True,
         )
         predictions = derivatives.predict_derivatives(kernel, x, x, np.vstack(beta)) / 3
-        return derivatives.log_dgcv(rows, predictions, sum(slack), 3, len(at))
+        return derivatives.log_dgcv(rows, predictions, sum(residual_dof), 3, len(at))
 
     def dense(at):
         hat = smoother(family.with_log_parameters(at[1:]), x, subset, np.exp(at[0]), weights=w)
@@ -171,7 +172,10 @@ def test_descent_is_safe_where_the_hessian_misleads():
     box = np.full(2, -50.0), np.full(2, 50.0)
     for hessian in (np.diag([2.0, -2.0]), np.zeros((2, 2))):
         path, _ = descent.minimize(bowl(hessian), np.array([9.0, 5.0]), *box)
-        assert np.abs(np.diff([p.at for p in path], axis=0)).max() <= descent.MAX_STEP + 1e-12
+        assert (
+            np.abs(np.diff([p.position for p in path], axis=0)).max()
+            <= policy.NEWTON_MAX_STEP + 1e-12
+        )
         assert path[-1].value < 1e-2
 
     def walled(at):

@@ -28,7 +28,7 @@ def fit_to_the_end(ending, data, monkeypatch):
     if ending == "cancelled":
         monkeypatch.setattr(sweep, "slices_for", cancel)
     else:
-        monkeypatch.setattr(sweep, "_score", lambda *_: 1 // 0)
+        monkeypatch.setattr(sweep, "_predict_task", lambda *_: 1 // 0)
     with pytest.raises(BaseException, match=None if ending == "cancelled" else "division"):
         ESTIMATOR.fit(data)
     return None

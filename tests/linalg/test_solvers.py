@@ -5,13 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 from reference import kernel_function, table
 
-from spark_dkrr.linalg.solvers import choice
+from spark_dkrr.linalg.solvers import Path, choice
 from spark_dkrr.linalg.solvers.band import band
 from spark_dkrr.linalg.solvers.choice import Need, solve
 from spark_dkrr.linalg.solvers.direct import cholesky, spectral
 from spark_dkrr.linalg.solvers.lanczos import inverted_lanczos, lanczos
 from spark_dkrr.linalg.solvers.low_rank import low_rank
-from spark_dkrr.linalg.solvers.path import Path
 from spark_dkrr.linalg.solvers.tridiagonal import tridiagonal
 
 SHIFTS = np.logspace(-3, 1, 9)
@@ -21,9 +20,9 @@ SOLVERS = [
     tridiagonal,
     band,
     low_rank,
-    partial(lanczos, budget=90),
-    partial(inverted_lanczos, poles=np.full(9, 0.1), budget=90),
-    partial(inverted_lanczos, poles=np.where(SHIFTS < 0.1, 0.01, 1.0), budget=90),
+    partial(lanczos, max_steps=90),
+    partial(inverted_lanczos, poles=np.full(9, 0.1), max_steps=90),
+    partial(inverted_lanczos, poles=np.where(SHIFTS < 0.1, 0.01, 1.0), max_steps=90),
 ]
 
 
@@ -37,8 +36,8 @@ def check(path, matrix, right):
     expected = (inverses @ right).T
     assert (np.abs(path.solutions - expected).max(0) < 1e-8 * np.abs(expected).max(0)).all()
     diagonal = SHIFTS * np.diagonal(inverses, axis1=1, axis2=2).T
-    if path.slack is not None:
-        assert_allclose(path.slack, diagonal.sum(axis=0), rtol=1e-9)
+    if path.residual_dof is not None:
+        assert_allclose(path.residual_dof, diagonal.sum(axis=0), rtol=1e-9)
     if path.slack_diagonal is not None:
         assert_allclose(path.slack_diagonal, diagonal, rtol=1e-8)
 
@@ -55,7 +54,7 @@ def test_each_solver_matches_a_dense_inverse(solver, rows):
 def test_the_reductions_match_on_a_matrix_of_full_rank(solver, rows):
     matrix, right = system(rows, 6, 2.0)
     path = solver(matrix, right, SHIFTS, True)
-    assert path.slack is not None
+    assert path.residual_dof is not None
     check(path, matrix, right)
 
 
@@ -65,7 +64,7 @@ def test_whichever_solver_is_chosen_gives_what_was_asked(shape, need):
     matrix, right = system(*shape)
     path = solve(matrix, right, SHIFTS, need)
     check(path, matrix, right)
-    assert (path.slack is not None) == (need > Need.NOTHING)
+    assert (path.residual_dof is not None) == (need > Need.NOTHING)
     assert need < Need.DIAGONAL or path.slack_diagonal is not None
 
 

@@ -1,4 +1,8 @@
-"""The two solvers that can give the hat diagonal: Cholesky and the eigendecomposition."""
+"""The Cholesky factorization and the eigendecomposition, which both give every row's leverage.
+
+LAPACK reads Fortran order. The transpose of a symmetric matrix in C order is the same matrix in
+Fortran order, so the solvers pass `matrix.T` and save a copy.
+"""
 
 from __future__ import annotations
 
@@ -6,13 +10,17 @@ import numpy as np
 from scipy.linalg import LinAlgError, lapack
 
 from spark_dkrr.kernels import Array
-from spark_dkrr.linalg.solvers.path import Path
+from spark_dkrr.linalg.solvers import Path
 
 
 def factorize(matrix: Array, ridge: Array | float, overwrite: bool = False) -> Array:
-    """The Cholesky factor of `matrix + diag(ridge)`, in the lower triangle alone."""
+    """Return the Cholesky factor `L` of `matrix + diag(ridge)`.
+
+    Only the lower triangle of the result is `L`. The upper one is not cleared.
+    """
     shifted = matrix if overwrite else matrix.copy()
-    shifted.flat[:: len(matrix) + 1] += ridge
+    diagonal = slice(None, None, len(matrix) + 1)
+    shifted.flat[diagonal] += ridge
     factor: Array
     factor, info = lapack.dpotrf(shifted.T, lower=1, clean=0, overwrite_a=1)
     if info:
@@ -21,48 +29,67 @@ def factorize(matrix: Array, ridge: Array | float, overwrite: bool = False) -> A
 
 
 def substitute(factor: Array, right: Array) -> Array:
+    """Solve `L Lᵀ x = right`, given the Cholesky factor `L`."""
     solution: Array = lapack.dpotrs(factor, right, lower=1)[0]
     return solution
 
 
+def _lower_triangle(factor: Array) -> Array:
+    """Return a copy of the lower triangle in Fortran order, which LAPACK can overwrite."""
+    return np.triu(factor.T).T
+
+
 def inverse_corner(factor: Array, count: int) -> Array:
-    """The last `count` columns of the factor's inverse, without the zeros above them."""
-    corner = factor[len(factor) - count :, len(factor) - count :]
-    inverse: Array = lapack.dtrtri(np.triu(corner.T).T, lower=1, overwrite_c=1)[0]
+    """Return the last `count` columns of `L⁻¹`, without the zeros above them."""
+    start = len(factor) - count
+    corner = _lower_triangle(factor[start:, start:])
+    inverse: Array = lapack.dtrtri(corner, lower=1, overwrite_c=1)[0]
     return inverse
 
 
 def inverse_diagonal(factor: Array, count: int) -> Array:
-    """The last `count` diagonal entries of the matrix's inverse, at a cost of `count` cubed."""
+    """Return the last `count` diagonal entries of `(L Lᵀ)⁻¹`, at a cost of `count` cubed."""
+    # Entry j is the squared norm of column j of L⁻¹.
     inverse = inverse_corner(factor, count)
     diagonal: Array = np.einsum("ij,ij->j", inverse, inverse)
     return diagonal
 
 
 def invert(factor: Array) -> Array:
-    lower = lapack.dpotri(np.triu(factor.T).T, lower=1, overwrite_c=1)[0]
+    """Return `(L Lᵀ)⁻¹`, given the Cholesky factor `L`."""
+    lower = lapack.dpotri(_lower_triangle(factor), lower=1, overwrite_c=1)[0]
     inverse: Array = lower + lower.T
-    inverse.flat[:: len(inverse) + 1] /= 2
+    diagonal = slice(None, None, len(inverse) + 1)
+    inverse.flat[diagonal] /= 2
     return inverse
 
 
-def cholesky(matrix: Array, right: Array, shifts: Array, slack: bool) -> Path:
-    """One factorization for each shift: the cheapest way where there are few."""
-    solutions, diagonal = np.empty((2, len(right), len(shifts)))
+def cholesky(matrix: Array, right: Array, shifts: Array, with_leverage: bool) -> Path:
+    """Solve by one factorization for each shift, which is the cheapest way where they are few."""
+    solutions = np.empty((len(right), len(shifts)))
+    one_minus_leverage = np.empty_like(solutions)
     for column, shift in enumerate(shifts):
         factor = factorize(matrix, shift)
         solutions[:, column] = substitute(factor, right)
-        if slack:
-            diagonal[:, column] = shift * inverse_diagonal(factor, len(right))
-    return Path(solutions, diagonal.sum(axis=0), diagonal) if slack else Path(solutions)
-
-
-def spectral(matrix: Array, right: Array, shifts: Array, slack: bool) -> Path:
-    """The solver of last resort. Eigenvalues that rounding made negative count as zero."""
-    values, vectors = np.linalg.eigh(matrix)
-    inverse = 1.0 / np.add.outer(np.maximum(values, 0.0), shifts)
-    solutions = vectors @ (inverse * (right @ vectors)[:, None])
-    if not slack:
+        if with_leverage:
+            one_minus_leverage[:, column] = shift * inverse_diagonal(factor, len(right))
+    if not with_leverage:
         return Path(solutions)
-    diagonal = np.square(vectors, out=vectors) @ (inverse * shifts)
-    return Path(solutions, diagonal.sum(axis=0), diagonal)
+    return Path(solutions, one_minus_leverage.sum(axis=0), one_minus_leverage)
+
+
+def spectral(matrix: Array, right: Array, shifts: Array, with_leverage: bool) -> Path:
+    """Solve by the eigendecomposition `B = U diag(e) Uᵀ`, which is slow but works for any shift.
+
+    Eigenvalues that rounding made negative count as zero.
+    """
+    eigenvalues, eigenvectors = np.linalg.eigh(matrix)
+    # x = U diag(1 / (e + s)) Uᵀ b
+    reciprocals = 1.0 / np.add.outer(np.maximum(eigenvalues, 0.0), shifts)
+    solutions = eigenvectors @ (reciprocals * (right @ eigenvectors)[:, None])
+    if not with_leverage:
+        return Path(solutions)
+    # 1 - A_ii = Σ_j U_ij² s / (e_j + s)
+    squares = np.square(eigenvectors, out=eigenvectors)
+    one_minus_leverage = squares @ (reciprocals * shifts)
+    return Path(solutions, one_minus_leverage.sum(axis=0), one_minus_leverage)
