@@ -1,4 +1,4 @@
-"""The engine for a session."""
+"""Choosing the engine for a Spark session."""
 
 from __future__ import annotations
 
@@ -10,5 +10,6 @@ from spark_dkrr.engine.session import is_connect, ship_package
 
 
 def engine_for(spark: SparkSession) -> ConnectEngine | RddEngine:
+    """Send this package to the session's executors, and return the engine that suits it."""
     ship_package(spark)
     return ConnectEngine(spark) if is_connect(spark) else RddEngine(spark)

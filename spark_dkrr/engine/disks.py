@@ -1,4 +1,8 @@
-"""The few file operations that this package needs, and how a process does them without Spark."""
+"""The file operations that this package needs, and how a process does them without Spark.
+
+A `Disk` is a file system: the local one, one of PyArrow's, or Hadoop's, which is in `hadoop`.
+A `Place` is a path on a disk, and `reach` finds the place for a path or a URI.
+"""
 
 from __future__ import annotations
 
@@ -17,40 +21,50 @@ from pyarrow import ArrowException, fs
 
 #: Where Databricks shows its storage as folders.
 MOUNTS = {"dbfs:/Volumes": "/Volumes", "dbfs:": "/dbfs"}
+# Hadoop's names for the schemes that PyArrow knows by another.
 _ARROW_SCHEMES = {"s3a": "s3", "s3n": "s3"}
-_CURRENT_FOLDER, _RENAME_EXCHANGE = -100, 2
-_LARGEST_COPY = 5 * 10**9
+# For Linux's renameat2: a relative path starts in the working folder.
+_AT_FDCWD = -100
+# Its flag for swapping the two paths.
+_RENAME_EXCHANGE = 2
+# S3 copies an object of up to this size by itself. A larger one has to be streamed.
+_MAX_SERVER_COPY_BYTES = 5 * 10**9
 
 
 class Disk(Protocol):
-    """Every failure is an OSError."""
+    """A file system. Every failure is an OSError."""
 
-    def exists(self, path: str) -> bool: ...
+    def exists(self, path: str) -> bool:
+        """Tell whether there is a file or a folder at `path`."""
 
     def children(self, path: str) -> list[str] | None:
-        """None for anything but a folder."""
+        """Return the names in a folder, or None if `path` is not a folder."""
 
-    def modified(self, path: str) -> float: ...
+    def modified(self, path: str) -> float:
+        """Return when a file was last changed, in seconds since 1970."""
 
     def read(self, path: str, count: int | None = None) -> bytes:
-        """The file, or up to `count` bytes from its start."""
+        """Return the whole file, or up to `count` bytes from its start."""
 
-    def write(self, path: str, data: bytes) -> None: ...
+    def write(self, path: str, data: bytes) -> None:
+        """Create or replace a file, and make any folders above it."""
 
     def rename(self, source: str, target: str) -> None:
-        """To a name that is free. On an object store this is a copy, and can be cut short."""
+        """Move to a path that is free. On an object store this is a copy, and can be cut short."""
 
-    def exchange(self, one: str, other: str) -> bool:
-        """Swap two paths in one step, if the system can."""
+    def exchange(self, first: str, second: str) -> bool:
+        """Swap two paths in one atomic step if the system can, and tell whether it did."""
 
     def delete(self, path: str) -> None:
-        """A file or a whole folder, if it is there."""
+        """Delete a file or a whole folder, if it is there."""
 
 
 @dataclass(frozen=True)
 class Place:
+    """A path on a disk, with that disk's operations. `place / name` is a place inside it."""
+
     disk: Disk
-    #: The one true name on the disk.
+    #: The canonical path, as the disk takes it.
     path: str
     #: The same place, as Spark takes it.
     uri: str
@@ -64,7 +78,7 @@ class Place:
 
     @property
     def parent(self) -> Place:
-        return Place(self.disk, _above(self.path), _above(self.uri))
+        return Place(self.disk, _parent_folder(self.path), _parent_folder(self.uri))
 
     def exists(self) -> bool:
         return self.disk.exists(self.path)
@@ -86,6 +100,8 @@ class Place:
 
 
 class LocalDisk:
+    """The files of this machine."""
+
     def exists(self, path: str) -> bool:
         return os.path.lexists(path)
 
@@ -106,25 +122,38 @@ class LocalDisk:
     def rename(self, source: str, target: str) -> None:
         os.replace(source, target)
 
-    def exchange(self, one: str, other: str) -> bool:
-        swap = getattr(ctypes.CDLL(None), "renameat2", None) if os.name == "posix" else None
-        paths = _CURRENT_FOLDER, os.fsencode(one), _CURRENT_FOLDER, os.fsencode(other)
-        return swap is not None and swap(*paths, _RENAME_EXCHANGE) == 0
+    def exchange(self, first: str, second: str) -> bool:
+        # Python has no call for this, and only Linux's C library has one by this name.
+        if os.name != "posix":
+            return False
+        renameat2 = getattr(ctypes.CDLL(None), "renameat2", None)
+        if renameat2 is None:
+            return False
+        status = renameat2(
+            _AT_FDCWD, os.fsencode(first), _AT_FDCWD, os.fsencode(second), _RENAME_EXCHANGE
+        )
+        return bool(status == 0)
 
     def delete(self, path: str) -> None:
         with suppress(FileNotFoundError, NotADirectoryError):
-            is_folder = os.path.isdir(path) and not os.path.islink(path)
-            shutil.rmtree(path) if is_folder else os.remove(path)
+            if os.path.isdir(path) and not os.path.islink(path):
+                shutil.rmtree(path)
+            else:
+                os.remove(path)
 
 
 class ArrowDisk:
-    """A bucket, container or cluster, with the credentials that PyArrow finds for it."""
+    """A bucket, container or cluster, with the credentials that PyArrow finds for it.
+
+    `root` is its URI, such as `s3://bucket`, and every path starts with that.
+    """
 
     def __init__(self, root: str) -> None:
         self._root = root
 
     @cached_property
     def _opened(self) -> tuple[Any, str]:
+        """PyArrow's file system, and its path for the root."""
         endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
         try:
             if endpoint and self._root.startswith("s3://"):
@@ -141,7 +170,9 @@ class ArrowDisk:
         return self._opened[0]
 
     def _key(self, path: str) -> str:
-        return self._opened[1].rstrip("/") + path.removeprefix(self._root)
+        """Return `path` as PyArrow's file system takes it."""
+        _, root_key = self._opened
+        return root_key.rstrip("/") + path.removeprefix(self._root)
 
     def _info(self, path: str) -> Any:
         return self._system.get_file_info(self._key(path))
@@ -157,7 +188,8 @@ class ArrowDisk:
     def children(self, path: str) -> list[str] | None:
         if self._info(path).type != fs.FileType.Directory:
             return None
-        return [i.base_name for i in self._system.get_file_info(fs.FileSelector(self._key(path)))]
+        entries = self._system.get_file_info(fs.FileSelector(self._key(path)))
+        return [entry.base_name for entry in entries]
 
     def modified(self, path: str) -> float:
         return float(self._info(path).mtime_ns / 1e9)
@@ -172,55 +204,62 @@ class ArrowDisk:
             file.write(data)
 
     def rename(self, source: str, target: str) -> None:
-        system, found = self._system, self._info(source)
+        system = self._system
+        source_info = self._info(source)
         if system.type_name == "hdfs":
-            system.move(found.path, self._key(target))
+            system.move(source_info.path, self._key(target))
             return
-        inside = (
-            [] if found.is_file else system.get_file_info(fs.FileSelector(found.path, False, True))
-        )
-        for file in (info for info in (found, *inside) if info.is_file):
-            key = self._key(target) + file.path.removeprefix(found.path)
+        # An object store cannot rename, so every file is copied and the source then deleted.
+        files = [source_info]
+        if not source_info.is_file:
+            entries = system.get_file_info(fs.FileSelector(source_info.path, recursive=True))
+            files = [entry for entry in entries if entry.is_file]
+        for file in files:
+            key = self._key(target) + file.path.removeprefix(source_info.path)
             self._make_parent(key)
-            if file.size <= _LARGEST_COPY:
+            if file.size <= _MAX_SERVER_COPY_BYTES:
                 system.copy_file(file.path, key)
             else:
                 fs.copy_files(file.path, key, system, system)
         self.delete(source)
 
-    def exchange(self, one: str, other: str) -> bool:
+    def exchange(self, first: str, second: str) -> bool:
         return False
 
     def delete(self, path: str) -> None:
-        found = self._info(path)
-        if found.is_file:
-            self._system.delete_file(found.path)
-        elif found.type == fs.FileType.Directory:
-            self._system.delete_dir(found.path)
+        info = self._info(path)
+        if info.is_file:
+            self._system.delete_file(info.path)
+        elif info.type == fs.FileType.Directory:
+            self._system.delete_dir(info.path)
             # On S3, PyArrow 14.0.1 leaves the markers of inner folders.
-            if left := self.children(path):
-                for name in left:
+            if leftovers := self.children(path):
+                for name in leftovers:
                     self.delete(f"{path}/{name}")
-                self._system.delete_dir(found.path)
+                self._system.delete_dir(info.path)
 
 
-def _above(path: str) -> str:
+def _parent_folder(path: str) -> str:
+    """Return the folder that holds a path or URI. A root, such as `file:/`, keeps its slash."""
     folder = path.rpartition("/")[0]
-    return folder if folder and not folder.endswith((":", "/")) else folder + "/"
+    is_root = not folder or folder.endswith((":", "/"))
+    return folder + "/" if is_root else folder
 
 
 def scheme(path: str) -> str:
-    """Such as `s3a`, or nothing for a plain path."""
-    found = re.match(r"([a-z][\w+.-]+):/", path, re.IGNORECASE)
-    return found[1].lower() if found else ""
+    """Return the scheme of a URI, such as `s3a`, or an empty string for a plain path."""
+    match = re.match(r"([a-z][\w+.-]+):/", path, re.IGNORECASE)
+    return match[1].lower() if match else ""
 
 
 def local(path: str, prefix: str = "") -> Place:
+    """Return the place of a file on this machine. Its URI starts with `prefix`."""
     path = os.path.realpath(path)
     return Place(LocalDisk(), path, prefix + path)
 
 
 def _mounted(path: str) -> str:
+    """Return the local path at which Databricks shows a `dbfs:` URI."""
     prefix = next(prefix for prefix in MOUNTS if f"{path}/".startswith(f"{prefix}/"))
     if not os.path.isdir(MOUNTS[prefix]):
         raise OSError(f"this machine has no {MOUNTS[prefix]}, where Databricks shows {prefix}")
@@ -228,10 +267,14 @@ def _mounted(path: str) -> str:
 
 
 def reach(path: str) -> Place:
-    """The place that a path or URI names for this process. As in Hadoop, a `%` is no escape."""
+    """Return the place that a path or URI names for this process.
+
+    As in Hadoop, a `%` in a URI is an ordinary character and not an escape.
+    """
     kind = scheme(path)
     if not kind:
         return local(path)
+    # What follows the scheme is ":/rest" or "://host/rest".
     host, rest = re.findall(r":(?://([^/]*))?(.*)", path, re.DOTALL)[0]
     rest = posixpath.normpath("/" + rest.lstrip("/"))
     if kind == "file":
@@ -241,5 +284,6 @@ def reach(path: str) -> Place:
     if kind == "dbfs":
         uri = f"dbfs:/{host}{rest}" if host else f"dbfs:{rest}"
         return Place(LocalDisk(), os.path.normpath(_mounted(uri)), uri.rstrip("/"))
-    root, rest = f"{_ARROW_SCHEMES.get(kind, kind)}://{host}", rest.rstrip("/")
+    root = f"{_ARROW_SCHEMES.get(kind, kind)}://{host}"
+    rest = rest.rstrip("/")
     return Place(ArrowDisk(root), root + rest, f"{kind}://{host}{rest}")

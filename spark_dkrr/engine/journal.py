@@ -1,4 +1,4 @@
-"""Progress, timings and warnings of one fit."""
+"""The progress, timings and warnings of one fit."""
 
 from __future__ import annotations
 
@@ -13,15 +13,24 @@ log = logging.getLogger("spark_dkrr")
 
 
 class Journal:
+    """Logs and times the phases of a fit, and gathers its warnings.
+
+    A `quiet` one logs at the debug level, for a fit that is only a step of another.
+    """
+
     def __init__(self, engine: Engine, quiet: bool = False) -> None:
-        self.engine, self._level = engine, logging.DEBUG if quiet else logging.INFO
+        self.engine = engine
+        self._log_level = logging.DEBUG if quiet else logging.INFO
+        #: The seconds spent in each phase.
         self.timings: dict[str, float] = {}
         self.warnings: list[str] = []
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
-        log.log(self._level, "%s", name.capitalize())
+        """Log `name`, give it to the Spark jobs inside the context, and add up their time."""
+        log.log(self._log_level, "%s", name.capitalize())
         start = time.perf_counter()
         with self.engine.phase(name):
             yield
-        self.timings[name] = self.timings.get(name, 0.0) + time.perf_counter() - start
+        seconds = time.perf_counter() - start
+        self.timings[name] = self.timings.get(name, 0.0) + seconds

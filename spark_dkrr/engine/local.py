@@ -1,4 +1,4 @@
-"""The in-process engine, for tests, experiments and benchmarks."""
+"""The in-process engine, which needs no Spark. `protocol` documents its methods."""
 
 from __future__ import annotations
 
@@ -14,11 +14,13 @@ from spark_dkrr.engine.folding import SUM_BYTES
 from spark_dkrr.engine.machine import task_threads
 from spark_dkrr.engine.protocol import Inline, Parts, Piece, R, Shared, T, Task
 
-_inherited: list[Callable[[int], Any]] = []
+# In a forked worker, this holds the function that it runs. A fork inherits the function with all
+# its data, so neither is pickled. In the parent process it stays empty.
+_worker_function: list[Callable[[int], Any]] = []
 
 
-def _call_inherited(index: int) -> Any:
-    return _inherited[-1](index)
+def _call_worker_function(index: int) -> Any:
+    return _worker_function[-1](index)
 
 
 @dataclass
@@ -26,11 +28,13 @@ class LocalEngine:
     """Runs tasks in turn, or with `parallelism` above 1 in forked processes."""
 
     parallelism: int = 1
+    #: As on a small cluster, so that sums are added in the same order.
     wave_bytes: int = 32 << 20
     task_bytes: int | None = None
     slots: int | None = None
 
     def hold(self, items: Iterable[T]) -> LocalParts[T]:
+        """Return the items as parts, with the ids 0, 1 and so on."""
         return LocalParts(self, dict(enumerate(items)))
 
     def share(self, value: T) -> AbstractContextManager[Shared[T]]:
@@ -40,25 +44,36 @@ class LocalEngine:
         return nullcontext()
 
     def run(self, call: Callable[[int], R], count: int) -> list[R]:
+        # A pool's worker may not start a pool of its own.
+        is_worker = bool(_worker_function)
         with task_threads(1):
-            if min(self.parallelism, count) < 2 or _inherited:
+            if is_worker or min(self.parallelism, count) < 2:
                 return [call(index) for index in range(count)]
             context = multiprocessing.get_context("fork")
-            with context.Pool(self.parallelism, _inherited.append, (call,)) as pool:
-                return pool.map(_call_inherited, range(count), chunksize=1)
+            with context.Pool(self.parallelism, _worker_function.append, (call,)) as pool:
+                return pool.map(_call_worker_function, range(count), chunksize=1)
 
 
 @dataclass
 class LocalParts(Parts[T]):
+    """Parts in a dictionary, by id."""
+
     engine: LocalEngine
     items: dict[int, T]
 
     def map(
         self, function: Callable[[Task, T], R], ids: Sequence[int] | None = None, slices: int = 1
     ) -> list[R]:
-        chosen = sorted(self.items.keys() if ids is None else self.items.keys() & set(ids))
-        tasks = [Task(item, index, slices) for item in chosen for index in range(slices)]
-        return self.engine.run(lambda i: function(tasks[i], self.items[tasks[i].id]), len(tasks))
+        chosen = self.items.keys() if ids is None else self.items.keys() & set(ids)
+        tasks = [
+            Task(part_id, index, slices) for part_id in sorted(chosen) for index in range(slices)
+        ]
+
+        def run_task(index: int) -> R:
+            task = tasks[index]
+            return function(task, self.items[task.id])
+
+        return self.engine.run(run_task, len(tasks))
 
     def regroup(
         self,
@@ -67,27 +82,33 @@ class LocalParts(Parts[T]):
         count: int,
         batch: int = 1,
     ) -> Parts[R]:
-        pieces = defaultdict(list)
+        pieces_by_target = defaultdict(list)
         for sent in self.map(lambda task, item: list(split(task.id, item))):
             for target, piece in sent:
-                pieces[target].append(piece)
-        targets = sorted(pieces)
-        merged = self.engine.run(lambda i: merge(targets[i], pieces[targets[i]]), len(targets))
+                pieces_by_target[target].append(piece)
+        targets = sorted(pieces_by_target)
+
+        def merge_target(index: int) -> R:
+            target = targets[index]
+            return merge(target, pieces_by_target[target])
+
+        merged = self.engine.run(merge_target, len(targets))
         return LocalParts(self.engine, dict(zip(targets, merged, strict=True)))
 
     def derive(self, function: Callable[[int, T], R]) -> Parts[R]:
-        made = self.map(lambda task, item: function(task.id, item))
-        return LocalParts(self.engine, dict(zip(sorted(self.items), made, strict=True)))
+        derived = self.map(lambda task, item: (task.id, function(task.id, item)))
+        return LocalParts(self.engine, dict(derived))
 
     def leading(self, count: int) -> Parts[T]:
-        return LocalParts(self.engine, {k: item for k, item in self.items.items() if k < count})
+        items = {part_id: item for part_id, item in self.items.items() if part_id < count}
+        return LocalParts(self.engine, items)
 
     def fold(
         self, function: Callable[[Iterator[T]], R], add: Callable[[R, R], R], size: int = SUM_BYTES
     ) -> R | None:
-        items = [self.items[item] for item in sorted(self.items)]
-        count = min(len(items), self.engine.parallelism)
-        sums = self.engine.run(lambda lane: function(iter(items[lane::count])), count)
+        items = [self.items[part_id] for part_id in sorted(self.items)]
+        tasks = min(len(items), self.engine.parallelism)
+        sums = self.engine.run(lambda index: function(iter(items[index::tasks])), tasks)
         return reduce(add, sums) if sums else None
 
     def release(self) -> None:

@@ -1,4 +1,11 @@
-"""What the driver's logic needs of an engine."""
+"""The interface through which a fit uses an engine.
+
+- A *part* is an *item*, any Python object, that the executors hold under an integer id.
+- A *wave* is as much data as the driver collects or shares at once. Work whose results are larger
+  goes in several waves, so that the driver's memory does not grow with the table.
+
+tests/engine/test_engines.py is the contract that every engine meets.
+"""
 
 from __future__ import annotations
 
@@ -16,15 +23,18 @@ R = TypeVar("R")
 
 
 class Task(NamedTuple):
-    """One call of a mapped function: it does slice `slice` of `slices` of the work on part `id`."""
+    """One call of a mapped function."""
 
+    #: The id of the part that it works on.
     id: int
+    #: Which share of the work on that part it does, counted from 0.
     slice: int = 0
+    #: The number of calls that share the work on that part.
     slices: int = 1
 
 
 class Shared(Protocol[T_co]):
-    """A value that tasks can read."""
+    """A value that tasks can read, such as a broadcast."""
 
     @property
     def value(self) -> T_co: ...
@@ -38,12 +48,15 @@ class Inline(Generic[T]):
 
 
 class Parts(Protocol[T_co]):
-    """Numbered items that an engine holds until `release`. Input chunks may share a number."""
+    """Items that an engine holds under ids until `release`. Chunks of the input may share an id."""
 
     def map(
         self, function: Callable[[Task, T_co], R], ids: Sequence[int] | None = None, slices: int = 1
     ) -> list[R]:
-        """The results of `slices` calls on each chosen item, by id and then by slice."""
+        """Call `function` on each chosen item `slices` times, and collect the results.
+
+        They come by id and then by slice. Without `ids`, all items are chosen.
+        """
 
     def regroup(
         self,
@@ -52,17 +65,23 @@ class Parts(Protocol[T_co]):
         count: int,
         batch: int = 1,
     ) -> Parts[R]:
-        """New parts with ids below `count`, each merged from the pieces sent to its id.
+        """Shuffle the items into new parts, with ids below `count`.
 
-        Pieces arrive in the order of their sources. An id that gets none has no item. Up to
-        `batch` items share a task. Keep these parts until the new ones have been mapped once.
+        `split(id, item)` yields pairs of a new id and a piece. `merge(new id, pieces)` makes the
+        new item, and gets the pieces in the order of their sources. An id that gets no piece has no
+        item. Up to `batch` new items share a task.
+
+        The shuffle is lazy, so keep these parts until the new ones have been mapped once.
         """
 
     def derive(self, function: Callable[[int, T_co], R]) -> Parts[R]:
-        """New parts under the same ids. Keep these until the new ones have been mapped once."""
+        """Return new parts that hold `function(id, item)` under the same ids.
+
+        They are lazy, so keep these parts until the new ones have been mapped once.
+        """
 
     def leading(self, count: int) -> Parts[T_co]:
-        """A view of the items with ids below `count`. It holds nothing, and needs no release."""
+        """Return a view of the items with ids below `count`. It needs no `release`."""
 
     def fold(
         self,
@@ -70,56 +89,70 @@ class Parts(Protocol[T_co]):
         add: Callable[[R, R], R],
         size: int = SUM_BYTES,
     ) -> R | None:
-        """The sum of `function` over batches of items, or None if there are no items.
+        """Return the sum, by `add`, of `function` over batches of items, or None without items.
 
-        A sum has about `size` bytes. Executors add them up, until the rest fit in a wave.
+        A sum has about `size` bytes. Executors add them up until the rest fit in a wave.
         """
 
-    def release(self) -> None: ...
+    def release(self) -> None:
+        """Free the memory and the files that hold the items."""
 
 
 class Engine(Protocol):
+    """The executors of one fit: how large they are, and how to send them work."""
+
     #: The number of tasks that run at once, when the cluster has grown as far as it may.
     parallelism: int
-    #: The most that one collect or one shared value should hold.
+    #: The size of a wave: the most that one collect or one shared value should hold.
     wave_bytes: int
     #: The memory that the engine allows a task, if it sets a limit.
     task_bytes: int | None
-    #: The tasks that share an executor's memory, if its settings say.
+    #: The number of tasks that share an executor's memory, if its settings say.
     slots: int | None
 
-    def share(self, value: T) -> AbstractContextManager[Shared[T]]: ...
+    def share(self, value: T) -> AbstractContextManager[Shared[T]]:
+        """Make `value` available to the tasks that run inside the context."""
 
     def run(self, call: Callable[[int], R], count: int) -> list[R]:
-        """`call(0)`, `call(1)`, ... as tasks of their own, begun in that order."""
+        """Return `call(0)`, `call(1)` and so on, each from its own task, begun in that order."""
 
     def phase(self, name: str) -> AbstractContextManager[None]:
-        """Name the work that runs inside."""
+        """Name the jobs that run inside the context, for Spark's user interface."""
 
 
 def in_tasks(engine: Engine, jobs: Sequence[Callable[[], R]]) -> list[R]:
-    """One task for each job. What the jobs have in common is sent to each executor once."""
+    """Run each job in its own task. Data that they have in common goes to an executor once."""
     if not jobs:
         return []
     with engine.share(jobs) as shared:
         return engine.run(lambda index: shared.value[index](), len(jobs))
 
 
-def lane(item: int, batch: int, lanes: int) -> int:
-    """The partition of an item. Neighbours go to different ones, so any run uses all cores."""
-    return item // (batch * lanes) * lanes + item % lanes
+def lane(part_id: int, batch: int, cores: int) -> int:
+    """Return the partition of a part, where up to `batch` parts share one.
+
+    Consecutive ids go to different partitions, so that any run of them uses all cores. With
+    2 cores and a batch of 3, the ids 0 to 7 go to the partitions 0, 1, 0, 1, 0, 1, 2, 3.
+    """
+    group = part_id // (batch * cores)
+    return group * cores + part_id % cores
 
 
-def lane_count(count: int, batch: int, lanes: int) -> int:
-    return 1 + max(lane(item, batch, lanes) for item in range(max(0, count - lanes), count))
+def lane_count(count: int, batch: int, cores: int) -> int:
+    """Return the number of partitions that the ids below `count` take."""
+    last_ids = range(max(0, count - cores), count)
+    return 1 + max(lane(part_id, batch, cores) for part_id in last_ids)
 
 
 def wave_size(engine: Engine, item_bytes: int) -> int:
-    """How many items one collect may hold: whole rounds of the cores, where it holds a round."""
+    """Return how many items fit in a wave. Above one for each core, it is a multiple of them."""
     count = max(1, engine.wave_bytes // item_bytes)
-    return count - count % engine.parallelism if count > engine.parallelism else count
+    if count > engine.parallelism:
+        count -= count % engine.parallelism
+    return count
 
 
 def waves(engine: Engine, ids: Sequence[int], item_bytes: int) -> list[Sequence[int]]:
+    """Cut `ids` into runs whose results, of `item_bytes` each, fit in a wave."""
     step = wave_size(engine, item_bytes)
     return [ids[start : start + step] for start in range(0, len(ids), step)]

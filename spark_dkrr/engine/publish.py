@@ -1,4 +1,4 @@
-"""Sending a value to the executors, for as long as a DataFrame may use it."""
+"""Sending a value, such as a model, to the executors, for as long as a DataFrame may use it."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import pickle
 import uuid
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, Generic
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple
 
 import numpy as np
 from pyspark import cloudpickle
@@ -18,49 +18,72 @@ from spark_dkrr.engine.session import is_connect, upload
 if TYPE_CHECKING:
     from pyspark import SparkContext
 
-# A Connect message holds 128 MiB. A function's text is in it, with whatever the function holds.
+#: On Connect, a value up to this size travels inside its function. A message holds 128 MiB, and a
+#: query may hold several functions.
 INLINE_BYTES = 8 << 20
+#: On classic Spark, a larger array is cut into pieces of this size, because a JVM holds each
+#: broadcast whole. So a model need not fit in the JVM's heap.
 BROADCAST_BYTES = 32 << 20
 
 
-class _Broadcasts(Generic[T]):
-    """A value whose large arrays go in pieces, because a JVM holds each broadcast whole.
+class _ArrayInPieces(NamedTuple):
+    """The bytes of one large array, as several broadcasts."""
 
-    A worker keeps the broadcasts that it has read. Each is a dictionary, so that a piece can be
-    taken out once it is copied, and the whole value kept in its place.
+    size: int
+    #: Each piece's place among the bytes, and its broadcast.
+    pieces: list[tuple[slice, Any]]
+
+    @staticmethod
+    def broadcast(context: SparkContext, data: memoryview) -> _ArrayInPieces:
+        pieces = []
+        for start in range(0, len(data), BROADCAST_BYTES):
+            span = slice(start, start + BROADCAST_BYTES)
+            pieces.append((span, context.broadcast({"bytes": data[span].tobytes()})))
+        return _ArrayInPieces(len(data), pieces)
+
+    def assemble(self) -> Any:
+        """Return the bytes as one buffer, and free each piece as soon as it is copied."""
+        buffer = np.empty(self.size, np.uint8)
+        for span, piece in self.pieces:
+            buffer[span] = np.frombuffer(piece.value.pop("bytes"), np.uint8)
+        return buffer
+
+
+class _Broadcasts(Generic[T]):
+    """A value as one broadcast of its pickle, and further ones for its large arrays.
+
+    A worker keeps the broadcasts that it has read. Each is a dictionary, so that its bytes can be
+    taken out once they are used, and the whole value kept in their place for later tasks.
     """
 
     def __init__(self, context: SparkContext, value: T) -> None:
-        self._arrays: list[tuple[int, list[tuple[slice, Any]]]] = []
+        self._large_arrays: list[_ArrayInPieces] = []
 
-        def stays_inside(buffer: pickle.PickleBuffer) -> bool:
+        def stays_in_pickle(buffer: pickle.PickleBuffer) -> bool:
             data = buffer.raw()
             if len(data) <= BROADCAST_BYTES:
                 return True
-            spans = [slice(at, at + BROADCAST_BYTES) for at in range(0, len(data), BROADCAST_BYTES)]
-            pieces = [(span, context.broadcast({"bytes": data[span].tobytes()})) for span in spans]
-            self._arrays.append((len(data), pieces))
+            self._large_arrays.append(_ArrayInPieces.broadcast(context, data))
             return False
 
         # Unlike a broadcast's own pickle, this one carries classes defined in a notebook.
-        pickled = cloudpickle.dumps(value, protocol=5, buffer_callback=stays_inside)
-        self._rest: Any = context.broadcast({"bytes": pickled})
+        # Protocol 5 offers each array's buffer to the callback.
+        pickled = cloudpickle.dumps(value, protocol=5, buffer_callback=stays_in_pickle)
+        self._pickle: Any = context.broadcast({"bytes": pickled})
 
     @property
     def value(self) -> T:
-        held = self._rest.value
-        if "value" not in held:
-            buffers = [np.empty(size, np.uint8) for size, _ in self._arrays]
-            for buffer, (_, pieces) in zip(buffers, self._arrays, strict=True):
-                for span, piece in pieces:
-                    buffer[span] = np.frombuffer(piece.value.pop("bytes"), np.uint8)
-            held["value"] = pickle.loads(held.pop("bytes"), buffers=buffers)
-        value: T = held["value"]
+        worker_cache = self._pickle.value
+        if "value" not in worker_cache:
+            buffers = [array.assemble() for array in self._large_arrays]
+            worker_cache["value"] = pickle.loads(worker_cache.pop("bytes"), buffers=buffers)
+        value: T = worker_cache["value"]
         return value
 
 
 @lru_cache(maxsize=1)
 def _read_artifact(name: str) -> Any:
+    """Return the value in an artifact. A worker keeps only the latest, since each is large."""
     from pyspark import SparkFiles
 
     with open(SparkFiles.get(name), "rb") as file:
@@ -69,6 +92,8 @@ def _read_artifact(name: str) -> Any:
 
 @dataclass(frozen=True)
 class _Artifact(Generic[T]):
+    """A value in a file that a Connect session has sent to its executors."""
+
     name: str
 
     @property
@@ -78,6 +103,11 @@ class _Artifact(Generic[T]):
 
 
 def publish(spark: SparkSession, value: T, inline_bytes: int = INLINE_BYTES) -> Shared[T]:
+    """Return a handle by which tasks can read `value`.
+
+    On classic Spark the value is broadcast. On Connect it travels inside the function, or above
+    `inline_bytes` as an artifact, which lasts as long as the session.
+    """
     if not is_connect(spark):
         return _Broadcasts(spark.sparkContext, value)
     pickled = cloudpickle.dumps(value)

@@ -1,4 +1,4 @@
-"""What differs between a classic session and a Spark Connect one, outside the engines."""
+"""Telling a classic session from a Spark Connect one, and sending files to its executors."""
 
 from __future__ import annotations
 
@@ -16,31 +16,40 @@ from typing import Any
 from pyspark.sql import SparkSession
 
 _PACKAGE = Path(__file__).parent.parent
+# The digits of a hash in the archive's name, which keep two versions of the source apart.
+_HASH_DIGITS = 12
+# The contexts and Connect sessions that have the package already.
 _shipped: weakref.WeakSet[Any] = weakref.WeakSet()
-_shipping = threading.Lock()
+# Fits may start in several threads at once, as under a CrossValidator.
+_shipping_lock = threading.Lock()
 
 
 def is_connect(spark: SparkSession) -> bool:
+    """Tell whether the session is a client of Spark Connect."""
     return ".connect." in type(spark).__module__
 
 
 def owner(spark: SparkSession) -> Any:
-    """The object that files and broadcasts sent through `spark` live as long as."""
+    """Return the object whose lifetime is that of the files and broadcasts sent by `spark`."""
     return spark if is_connect(spark) else spark.sparkContext
 
 
 @cache
-def _archive() -> tuple[str, bytes]:
+def _source_archive() -> tuple[str, bytes]:
+    """Return the name and the bytes of a zip file of this package's source."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         for source in sorted(_PACKAGE.rglob("*.py")):
             name = source.relative_to(_PACKAGE.parent).as_posix()
+            # A bare ZipInfo has a fixed date, so the same source gives the same bytes.
             archive.writestr(zipfile.ZipInfo(name), source.read_bytes())
     content = buffer.getvalue()
-    return f"spark_dkrr_{hashlib.sha256(content).hexdigest()[:12]}.zip", content
+    digest = hashlib.sha256(content).hexdigest()[:_HASH_DIGITS]
+    return f"spark_dkrr_{digest}.zip", content
 
 
 def upload(spark: SparkSession, name: str, content: bytes, **kind: bool) -> None:
+    """Add `content` to a Connect session as an artifact. `kind` goes to `addArtifacts`."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, name)
         path.write_bytes(content)
@@ -49,10 +58,11 @@ def upload(spark: SparkSession, name: str, content: bytes, **kind: bool) -> None
 
 def ship_package(spark: SparkSession) -> None:
     """Send this package's source to the executors, once, so that they need not have it."""
-    with _shipping:
+    with _shipping_lock:
+        # A package that was imported from a zip file is no folder, and was sent by its user.
         if owner(spark) in _shipped or not _PACKAGE.is_dir():
             return
-        name, content = _archive()
+        name, content = _source_archive()
         if is_connect(spark):
             try:
                 upload(spark, name, content, pyfile=True)

@@ -1,4 +1,4 @@
-"""Column functions of Arrow arrays, on any Spark."""
+"""User-defined functions of Arrow arrays, on any version of Spark."""
 
 from __future__ import annotations
 
@@ -13,18 +13,23 @@ from spark_dkrr.engine.worker import running_task
 
 
 def arrow_function(compute: Callable[..., pa.Array], returns: str) -> Callable[..., Column]:
-    """Spark before 4.1 has no Arrow UDF, so there the arrays pass through pandas."""
+    """Return a UDF that applies `compute` to Arrow arrays, and has the SQL type `returns`.
 
-    def direct(*columns: Any) -> Any:
+    Spark before 4.1 has no Arrow UDF, so there the arrays pass through pandas.
+    """
+
+    def on_arrow(*columns: Any) -> Any:
         with running_task():
             return compute(*columns)
 
-    def through_pandas(*columns: Any) -> Any:
-        return direct(*(pa.array(column, from_pandas=True) for column in columns)).to_pandas()
+    def on_pandas(*columns: Any) -> Any:
+        arrays = [pa.array(column, from_pandas=True) for column in columns]
+        return on_arrow(*arrays).to_pandas()
 
-    # Spark reads the kind of a function from its annotations, and takes none for a scalar one.
-    direct.__annotations__ = through_pandas.__annotations__ = {}
+    # Spark reads the kind of a function from its annotations, and one with none is a scalar UDF.
+    on_arrow.__annotations__ = {}
+    on_pandas.__annotations__ = {}
     functions: Any = F
     if hasattr(functions, "arrow_udf"):
-        return functions.arrow_udf(direct, returns)
-    return functions.pandas_udf(through_pandas, returns)
+        return functions.arrow_udf(on_arrow, returns)
+    return functions.pandas_udf(on_pandas, returns)
