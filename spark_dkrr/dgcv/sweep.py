@@ -69,7 +69,7 @@ def sweep(
     ):
         return _by_sums(subsets, fit, predict, NUMBER_BYTES * validation_rows * columns)
     waves = subsets.waves(range(subsets.count), numbers_per_row + kept_columns)
-    return _sweep_through_driver(subsets, fit, predict, columns, waves)
+    return _by_coefficients(subsets, fit, predict, columns, waves)
 
 
 def takes_sums(engine: Engine, sizes: Sequence[int], numbers_per_row: int, bounded: bool) -> bool:
@@ -149,7 +149,7 @@ def _predict_wave(subsets: Subsets, predict: Predict, wave: _Wave, columns: int)
     return np.concatenate(predictions, axis=1)
 
 
-def _sweep_through_driver(
+def _by_coefficients(
     subsets: Subsets, fit: Fit[R], predict: Predict, columns: int, waves: list[Sequence[int]]
 ) -> Sweep[R]:
     total: Array | None = None
