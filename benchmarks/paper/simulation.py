@@ -72,12 +72,11 @@ def predictions(x, y, kernel, grid, count):
     """The mean's fit for each λ and then nGCV's; each subset's residual dof; and its best λ."""
 
     def fit(_, block):
-        path = ridge_path(kernel, whole := block._replace(v=block.w), grid, Need.TRACE)
-        own = criteria.lowest(criteria.sub_gcv(whole, path))
-        return path.coefficients[None][..., [*range(len(grid)), own]], (
-            path.residual_dof,
-            grid[own],
-        )
+        block = block._replace(v=block.w)
+        path = ridge_path(kernel, block, grid, Need.TRACE)
+        best = criteria.lowest(criteria.sub_gcv(block, path))
+        coefficients = path.coefficients[None][..., [*range(len(grid)), best]]
+        return coefficients, (path.residual_dof, grid[best])
 
     # The rows are independent draws, so runs of them are random subsets.
     engine, ones = LocalEngine(), np.ones(len(y))
@@ -102,9 +101,8 @@ def trial(x, y, exact, kernel, grid, count, shares=()):
     def by_dgcv(scored):
         rows = len(y) // count * scored
         errors = np.mean((y[:rows, None] - fitted[:rows, :-1]) ** 2, axis=0)
-        scores = criteria.dgcv(
-            errors, criteria.freedom(residual_dof[:scored].sum(axis=0), rows, count)
-        )
+        one_minus_leverage = criteria.freedom(residual_dof[:scored].sum(axis=0), rows, count)
+        scores = criteria.dgcv(errors, one_minus_leverage)
         best = criteria.lowest(scores)
         return Outcome(losses[best], grid[best], scores[best])
 
