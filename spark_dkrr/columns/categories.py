@@ -1,4 +1,4 @@
-"""Which category a cell names."""
+"""Matching the text of a cell with a level of a category."""
 
 from __future__ import annotations
 
@@ -14,50 +14,70 @@ import pyarrow as pa
 
 from spark_dkrr.columns.cells import Array
 
-_WHOLE = re.compile(r"(-?\d+)\.0+")
+_WHOLE_NUMBER = re.compile(r"(-?\d+)\.0+")
+#: A large or small double as the JVM writes it (1.0E7), or as Arrow and Python do (1e+16).
+_EXPONENT_FORM = re.compile(r"-?\d(\.\d+E-?|(\.\d+)?e[+-])\d\d?")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d\d?)?|[1-9]\d{0,2}(,\d{3})+")
-_MARKS = str.maketrans(dict.fromkeys("‘’´`“”", "'") | dict.fromkeys("‐‑–—−", "-"))
-_TRUTHS = {"true": "1", "false": "0"}
+_ASCII_MARKS = str.maketrans(dict.fromkeys("‘’´`“”", "'") | dict.fromkeys("‐‑–—−", "-"))
+_ACCENTS = re.compile("[\u0300-\u036f]")
+_DOTS_AND_MIDNIGHT = re.compile(r"\.(?!\d)|[ t]00:00:00$")
+#: Hyphens, underscores and spaces next to a letter. Between two digits they carry meaning.
+_JOINERS = re.compile(r"(?<=[^\W\d_])[-_ ]+(?=\w)|(?<=\w)[-_ ]+(?=[^\W\d_])")
+_BOOLEANS = {"true": "1", "false": "0"}
 
 
-def level(cell: str) -> str:
-    """A category's name. `3` and `3.0` are one, as are a letter and its parts."""
-    whole = _WHOLE.fullmatch(cell)
-    return unicodedata.normalize("NFC", " ".join((whole[1] if whole else cell).split()))
+def _shortest_decimal(number: str) -> str:
+    """Write a number with no exponent, and no zeros that could be left out."""
+    digits = format(Decimal(number), "f")
+    return digits.rstrip("0").rstrip(".") if "." in digits else digits
 
 
-def skeleton(name: str) -> str:
-    """What survives retyping: not case, accents, quotes, leading zeros or joining marks."""
-    parts = unicodedata.normalize("NFKD", name.translate(_MARKS)).casefold()
-    text = re.sub("[\u0300-\u036f]", "", parts).removeprefix("=").strip("'\" ")
+def level_name(cell: str) -> str:
+    """Return the name of the level that a cell stands for.
+
+    `3` and `3.0` have one name, as have `1.0E7` and `10000000`, and both Unicode forms of `é`.
+    """
+    if whole := _WHOLE_NUMBER.fullmatch(cell):
+        return whole[1]
+    if _EXPONENT_FORM.fullmatch(cell):
+        return _shortest_decimal(cell)
+    return unicodedata.normalize("NFC", " ".join(cell.split()))
+
+
+def loose_name(name: str) -> str:
+    """Return a level's name without its case, accents, quotes, leading zeros and joining marks."""
+    text = unicodedata.normalize("NFKD", name.translate(_ASCII_MARKS)).casefold()
+    text = _ACCENTS.sub("", text)
+    # A spreadsheet keeps leading zeros by writing ="007" or '007.
+    text = text.removeprefix("=").strip("'\" ")
     if _NUMBER.fullmatch(text):
-        digits = format(Decimal(text.replace(",", "")), "f")
-        return digits.rstrip("0").rstrip(".") if "." in digits else digits
-    text = re.sub(r"\.(?!\d)|[ t]00:00:00$", "", text)
-    text = re.sub(r"(?<=[^\W\d_])[-_ ]+(?=\w)|(?<=\w)[-_ ]+(?=[^\W\d_])", "", text)
-    return _TRUTHS.get(text, text)
+        return _shortest_decimal(text.replace(",", ""))
+    text = _DOTS_AND_MIDNIGHT.sub("", text)
+    text = _JOINERS.sub("", text)
+    return _BOOLEANS.get(text, text)
 
 
-class Lookup:
-    """A retyped cell counts as a level, unless several levels could have been retyped so."""
+class LevelIndex:
+    """Finds the level of a cell: by its exact name, or else by a loose name that one level has."""
 
     def __init__(self, levels: Sequence[str]) -> None:
-        self._exact = {name: code for code, name in enumerate(levels)}
+        self._by_name = {name: code for code, name in enumerate(levels)}
 
     @cached_property
-    def _retyped(self) -> dict[str, int]:
-        skeletons = [skeleton(name) for name in self._exact]
-        counts = Counter(skeletons)
-        return {name: code for code, name in enumerate(skeletons) if counts[name] == 1}
+    def _by_loose_name(self) -> dict[str, int]:
+        names = [loose_name(name) for name in self._by_name]
+        counts = Counter(names)
+        return {name: code for code, name in enumerate(names) if counts[name] == 1}
 
     def _code(self, cell: str) -> float:
-        name = cell if cell in self._exact else level(cell)
-        if name in self._exact:
-            return self._exact[name]
-        return self._retyped.get(skeleton(name), np.nan)
+        name = cell if cell in self._by_name else level_name(cell)
+        if name in self._by_name:
+            return self._by_name[name]
+        return self._by_loose_name.get(loose_name(name), np.nan)
 
-    def __call__(self, text: pa.Array) -> Array:
-        """The position of each cell among the levels, or NaN."""
-        distinct = text.dictionary_encode()
-        codes = np.array([*map(self._code, distinct.dictionary.to_pylist()), np.nan])
-        return codes[distinct.indices.fill_null(-1).to_numpy()]
+    def codes(self, text: pa.Array) -> Array:
+        """Return the position of each cell among the levels, or NaN."""
+        encoded = text.dictionary_encode()
+        codes = [self._code(cell) for cell in encoded.dictionary.to_pylist()]
+        # A null cell takes the last entry.
+        return np.array([*codes, np.nan])[encoded.indices.fill_null(-1).to_numpy()]

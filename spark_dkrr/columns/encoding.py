@@ -1,9 +1,9 @@
-"""The recipes of all columns of a model."""
+"""The recipes of all columns of a model, and what a fit may ask about the features they give."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -12,60 +12,74 @@ import pyarrow as pa
 
 from spark_dkrr.columns.cells import Array
 from spark_dkrr.columns.feature import Feature
+from spark_dkrr.columns.kinds import Number, Vector, recipe_from_json
 from spark_dkrr.columns.recipe import Recipe
 from spark_dkrr.errors import DataError
 
-#: Sparse vectors are made dense, so their length is limited.
-MAX_FEATURES = 20_000
+
+def _owners(recipes: Sequence[Recipe]) -> Array:
+    """Return, for each feature of the recipes, the position of its recipe."""
+    widths = [len(recipe.features()) for recipe in recipes]
+    return np.repeat(np.arange(len(recipes)), widths)
 
 
 @dataclass(frozen=True)
 class Encoding:
+    """Turns raw columns into the feature matrix, whose columns follow the order of `recipes`."""
+
     recipes: tuple[Recipe, ...]
 
     @staticmethod
     def of_numbers(names: Sequence[str], extremes: Array, vector: str = "") -> Encoding:
-        """For features that need no encoding: columns, or the elements of the column `vector`."""
-        lows, highs = extremes.min(axis=0).tolist(), extremes.max(axis=0).tolist()
+        """Describe features that need no encoding: columns, or the elements of the column `vector`.
+
+        `extremes` is any matrix of rows that includes each feature's lowest and highest value.
+        """
+        lows = extremes.min(axis=0).tolist()
+        highs = extremes.max(axis=0).tolist()
         if vector:
-            whole = Recipe(vector, "vector", lows, levels=names, strict=True, low=lows, high=highs)
-            return Encoding((whole,))
+            # A strict vector fills nothing in, but `fill` gives its length.
+            recipe = Vector(vector, fill=lows, levels=names, strict=True, low=lows, high=highs)
+            return Encoding((recipe,))
         return Encoding(
             tuple(
-                Recipe(name, "number", strict=True, low=[lowest], high=[highest])
-                for name, lowest, highest in zip(names, lows, highs, strict=True)
+                Number(name, strict=True, low=[low], high=[high])
+                for name, low, high in zip(names, lows, highs, strict=True)
             )
         )
 
     @staticmethod
     def from_json(recipes: Iterable[Mapping[str, Any]]) -> Encoding:
-        return Encoding(tuple(Recipe(**one) for one in recipes))
+        """Rebuild an encoding from its saved form."""
+        return Encoding(tuple(recipe_from_json(saved) for saved in recipes))
 
     def to_json(self) -> list[dict[str, Any]]:
-        return [
-            {key: list(v) if isinstance(v, tuple) else v for key, v in asdict(recipe).items()}
-            for recipe in self.recipes
-        ]
+        """Return the saved form."""
+        return [recipe.to_json() for recipe in self.recipes]
 
     @cached_property
     def used(self) -> list[Recipe]:
-        return [recipe for recipe in self.recipes if recipe.kind != "unused"]
+        """The recipes of the columns that are not left out."""
+        return [recipe for recipe in self.recipes if recipe.is_used]
 
     @cached_property
     def is_plain(self) -> bool:
         """Whether the features came as numbers: in columns of their own, or all in featuresCol."""
-        return all(
-            r.strict and not r.is_time and (r.kind != "vector" or r.levels) for r in self.recipes
-        )
+        return all(recipe.is_plain for recipe in self.recipes)
 
     @cached_property
     def features(self) -> list[Feature]:
+        """A description of each column of the feature matrix."""
         return [feature for recipe in self.recipes for feature in recipe.features()]
 
     @cached_property
     def owners(self) -> Array:
         """For each feature, the position of its recipe."""
-        return np.repeat(np.arange(len(self.recipes)), [len(r.features()) for r in self.recipes])
+        return _owners(self.recipes)
+
+    def recipe_of(self, feature: int) -> Recipe:
+        """Return the recipe that gives the feature at this position."""
+        return self.recipes[self.owners[feature]]
 
     @cached_property
     def inputs(self) -> tuple[list[str], Array]:
@@ -73,51 +87,55 @@ class Encoding:
 
         They are the columns, unless all features are in one vector.
         """
-        if [recipe.kind for recipe in self.used] == ["vector"]:
+        if len(self.used) == 1 and self.used[0].is_vector:
             return [feature.name for feature in self.features], np.arange(len(self.features))
-        sizes = [len(recipe.features()) for recipe in self.used]
-        return [recipe.column for recipe in self.used], np.repeat(np.arange(len(sizes)), sizes)
+        return [recipe.column for recipe in self.used], _owners(self.used)
 
     @cached_property
     def explained(self) -> tuple[list[str], Array]:
-        """As `inputs`, with the columns that are left out too."""
+        """The same as `inputs`, with the columns that are left out too."""
         if len(self.recipes) == 1:
             return self.inputs
         return [recipe.column for recipe in self.recipes], self.owners
 
     @cached_property
     def time(self) -> int | None:
-        """The position of the feature that is the row's time."""
-        return next((j for j, feature in enumerate(self.features) if feature.kind == "time"), None)
+        """The position of the feature that is the row's time, if there is one."""
+        for position, feature in enumerate(self.features):
+            if feature.kind == "time":
+                return position
+        return None
 
     @property
     def time_range(self) -> tuple[float, float, bool]:
         """The first and the last time of the training rows, and whether those are dates."""
         assert self.time is not None
-        recipe = self.recipes[self.owners[self.time]]
-        return recipe.low[0], recipe.high[0], recipe.kind == "date"
+        recipe = self.recipe_of(self.time)
+        return recipe.low[0], recipe.high[0], recipe.is_date
 
     @cached_property
     def from_category(self) -> Array:
         """For each feature, whether its column is a category."""
-        return np.array([self.recipes[owner].kind == "category" for owner in self.owners])
+        return np.array([self.recipes[owner].is_category for owner in self.owners])
 
     def show(self, feature: int, value: float) -> str:
-        """A value of one feature, as its column would have it."""
-        return self.recipes[self.owners[feature]].show(value)
+        """Write a value of one feature as its column would have it."""
+        return self.recipe_of(feature).show(value)
 
     def paired(self, names: Sequence[str]) -> list[tuple[str, Recipe]]:
-        """Each used recipe with the column of its own name, or else with the one in its place."""
+        """Pair each used recipe with the column of its own name, or else the one in its place."""
         if len(names) != len(self.recipes):
             raise DataError(
                 f"featuresCols has {len(names)} columns, but the model was fitted on "
                 f"{len(self.recipes)}. Name them as for the fit."
             )
-        own = [recipe.column for recipe in self.recipes]
-        pairs = zip(own if sorted(own) == sorted(names) else names, self.recipes, strict=True)
-        return [(name, recipe) for name, recipe in pairs if recipe.kind != "unused"]
+        trained_names = [recipe.column for recipe in self.recipes]
+        if sorted(trained_names) == sorted(names):
+            names = trained_names
+        pairs = zip(names, self.recipes, strict=True)
+        return [(name, recipe) for name, recipe in pairs if recipe.is_used]
 
     def encode(self, columns: Sequence[pa.Array]) -> Array:
-        """From the cells of each used column."""
+        """Return the feature matrix, given the cells of each used column."""
         pairs = zip(self.used, columns, strict=True)
         return np.hstack([recipe.encode(recipe.values(cells)) for recipe, cells in pairs])

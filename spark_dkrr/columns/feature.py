@@ -6,9 +6,15 @@ from typing import NamedTuple
 
 
 class Feature(NamedTuple):
+    """The name of one column of the feature matrix, and the way in which a fit may use it."""
+
     name: str
-    #: "number", "flag" (0 or 1), "gap" (1 where the feature before it was filled in), "code",
-    #: "cycle" (a place on a circle, from 0 to 1), or "time" for the number that is the row's time.
+    #: - "number": any quantity.
+    #: - "time": the number that is the row's time.
+    #: - "flag": 0 or 1.
+    #: - "gap": 1 where the feature before it was missing and was filled in, and otherwise 0.
+    #: - "code": the position of a level, or -1 for any other value.
+    #: - "cycle": a place on a circle, from 0 to 1.
     kind: str = "number"
-    #: The number of a code's levels. Any other value is -1.
+    #: The number of a code's levels.
     levels: int = 0

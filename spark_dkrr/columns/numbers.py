@@ -1,4 +1,4 @@
-"""Text as numbers, truth values and missing values, a whole Arrow array at a time."""
+"""Parsing text as numbers, booleans and missing values, a whole Arrow array at a time."""
 
 from __future__ import annotations
 
@@ -9,119 +9,147 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spark_dkrr.columns.cells import Array, mask, rewritten
+from spark_dkrr.columns.cells import Array, as_mask, as_numpy, map_distinct, matches, null_where
 
+#: The usual spellings of a missing value, in lower case.
 MISSING = (
     *("", "?", "-", "--", "—", "–", ".", "na", "n/a", "n.a.", "nan", "null", "none", "\\n"),
     *("<na>", "nat", "#n/a", "#na", "inf", "-inf", "+inf", "infinity", "-infinity"),
 )
-TRUE, FALSE = ("true", "yes", "t", "y"), ("false", "no", "f", "n")
+TRUE = ("true", "yes", "t", "y")
+FALSE = ("false", "no", "f", "n")
+DECIMAL_MARKS = (".", ",")
 
-_SPACES = " \u3000\t\r\n\u00a0\u2009\u202f\ufeff\u200b\x1a\0"
-_PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+#: What is trimmed from a cell: spaces of any width, a byte order mark, and padding.
+_PADDING = " \u3000\t\r\n\u00a0\u2009\u202f\ufeff\u200b\x1a\0"
+_PLAIN_NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+#: The spaces and apostrophes that may group thousands.
 _GAP = "[ '’\u00a0\u2009\u202f]"
 _CURRENCY = "[$€£¥₹]"
-_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(
-    "￥\u3000٫٬", "¥ .,"
-)
-# Each rewrites one way of dressing a number.
-_UNDRESS = (
-    (r'^="(.*)"$', r"\1"),
-    ("^'", ""),
-    ("[−–]", "-"),
+#: Unicode has a full-width copy of each printable ASCII character, this far above it.
+_FULL_WIDTH_OFFSET = 0xFEE0
+_TO_ASCII = {code + _FULL_WIDTH_OFFSET: code for code in range(ord("!"), ord("~") + 1)}
+_TO_ASCII |= str.maketrans("￥\u3000٫٬", "¥ .,")
+#: Patterns and their replacements, which in this order remove the formatting from a number.
+_FORMATTING = (
+    (r'^="(.*)"$', r"\1"),  # a spreadsheet's ="12"
+    ("^'", ""),  # a spreadsheet's '12
+    ("[−–]", "-"),  # a typeset minus
     (f"{_GAP}?{_CURRENCY}{_GAP}?", ""),
-    (r"^\((.*)\)$", r"-\1"),
-    (r"^(.*\d)-$", r"-\1"),
+    (r"^\((.*)\)$", r"-\1"),  # an accountant's (12)
+    (r"^(.*\d)-$", r"-\1"),  # a trailing minus
     (f"{_GAP}?%$", ""),
 )
 
 
 def cleaned(cells: pa.Array, codes: Sequence[str] = ()) -> pa.Array:
-    """Trimmed text, with null for every spelling of a missing value."""
-    text = pc.utf8_trim(cells.cast(pa.string()), _SPACES)
+    """Return trimmed text, with null for the usual spellings of "missing" and for `codes`."""
+    text = pc.utf8_trim(cells.cast(pa.string()), _PADDING)
     missing = pa.array([*MISSING, *(code.strip().lower() for code in codes)])
-    return pc.if_else(pc.is_in(pc.utf8_lower(text), missing), pa.scalar(None, pa.string()), text)
+    return null_where(text, pc.is_in(pc.utf8_lower(text), missing))
 
 
-def _where(text: pa.Array, pattern: str) -> pa.Array:
-    return pc.if_else(pc.match_substring_regex(text, pattern), text, pa.scalar(None, pa.string()))
-
-
-def _floats(text: pa.Array) -> Array:
-    values = pc.utf8_ltrim(text, "+").cast(pa.float64()).to_numpy(zero_copy_only=False)
-    return np.where(np.isfinite(values), values, np.nan)
-
-
-def plain_numbers(text: pa.Array) -> Array:
-    """The cells that any program would read as numbers. The rest are NaN."""
-    return _floats(_where(text, _PLAIN))
-
-
-def _plain_with_comma(text: pa.Array, plain: Array) -> Array:
-    """Plain numbers as a reader of decimal commas sees them: a point can only group thousands."""
-    thousands = mask(pc.match_substring_regex(text, r"^[+-]?[1-9]\d{0,2}\.\d{3}$"))
-    pointed = mask(pc.match_substring(text, "."))
-    return np.where(thousands, np.round(1000 * plain), np.where(pointed, np.nan, plain))
-
-
-def narrow(cell: str) -> str:
-    """Full-width signs, and the digits of any script, as ASCII."""
-    return (
-        cell
-        if cell.isascii()
-        else "".join(
-            str(unicodedata.decimal(c)) if c.isdecimal() else c for c in cell.translate(_FULL_WIDTH)
-        )
+def ascii_digits(cell: str) -> str:
+    """Return the cell with full-width signs, and the digits of any script, as ASCII."""
+    if cell.isascii():
+        return cell
+    return "".join(
+        str(unicodedata.decimal(character)) if character.isdecimal() else character
+        for character in cell.translate(_TO_ASCII)
     )
 
 
-def numbers(text: pa.Array, decimal: str) -> Array:
-    """The cells that are numbers with this decimal mark. The rest are NaN."""
-    plain = plain_numbers(text)
-    if np.isnan(plain).sum() == text.null_count:
-        return plain if decimal == "." else _plain_with_comma(text, plain)
-    if not pc.all(pc.string_is_ascii(text)).as_py():
-        text = rewritten(text, narrow)
-    share = np.where(mask(pc.match_substring(text, "%")), 100.0, 1.0)
-    for pattern, replacement in _UNDRESS:
+def with_ascii_digits(text: pa.Array) -> pa.Array:
+    """Apply `ascii_digits` to every cell, unless all are ASCII already."""
+    if pc.all(pc.string_is_ascii(text)).as_py():
+        return text
+    return map_distinct(text, ascii_digits)
+
+
+def plain_numbers(text: pa.Array) -> Array:
+    """Parse the cells that any program would read as finite numbers. The rest are NaN."""
+    plain = null_where(text, ~matches(text, _PLAIN_NUMBER))
+    values = as_numpy(pc.utf8_ltrim(plain, "+").cast(pa.float64()))
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def _reread_with_decimal_comma(text: pa.Array, plain: Array) -> Array:
+    """Reread plain numbers where the decimal mark is a comma: 1.234 is 1234, and 1.5 is NaN."""
+    groups_thousands = matches(text, r"^[+-]?[1-9]\d{0,2}\.\d{3}$")
+    has_point = as_mask(pc.match_substring(text, "."))
+    values = np.where(has_point, np.nan, plain)
+    return np.where(groups_thousands, np.round(1000 * plain), values)
+
+
+def _formatted_numbers(text: pa.Array, decimal: str) -> Array:
+    """Parse numbers that may have a currency, a percent sign or groups of thousands."""
+    text = with_ascii_digits(text)
+    divisor = np.where(as_mask(pc.match_substring(text, "%")), 100.0, 1.0)
+    for pattern, replacement in _FORMATTING:
         text = pc.replace_substring_regex(text, pattern, replacement)
-    mark, group = (r"\.", f"(,|{_GAP})") if decimal == "." else (",", rf"(\.|{_GAP})")
-    # Groups of three, or the Indian groups of two before the last three.
-    grouped = rf"([1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?(,\d\d)+{group}\d{{3}})({mark}\d*)?"
-    text = _where(text, rf"^[+-]?({grouped}|(\d+({mark}\d*)?|{mark}\d+)([eE][+-]?\d+)?)$")
-    text = pc.replace_substring(pc.replace_substring_regex(text, group, ""), ",", ".")
-    return plain_numbers(text) / share
+    mark = f"[{decimal}]"
+    separator = f"([{other_mark(decimal)}]|{_GAP})"
+    in_threes = rf"[1-9]\d{{0,2}}({separator}\d{{3}})+"
+    # In India the groups before the last one have two digits: 12,34,567.
+    in_twos = rf"[1-9]\d?(,\d\d)+{separator}\d{{3}}"
+    grouped = rf"({in_threes}|{in_twos})({mark}\d*)?"
+    ungrouped = rf"(\d+({mark}\d*)?|{mark}\d+)([eE][+-]?\d+)?"
+    text = null_where(text, ~matches(text, rf"^[+-]?({grouped}|{ungrouped})$"))
+    text = pc.replace_substring_regex(text, separator, "")
+    text = pc.replace_substring(text, ",", ".")
+    return plain_numbers(text) / divisor
+
+
+def numbers(text: pa.Array, decimal: str) -> Array:
+    """Parse the cells that are numbers with this decimal mark. The rest are NaN."""
+    plain = plain_numbers(text)
+    if has_unparsed(text, plain):
+        return _formatted_numbers(text, decimal)
+    return plain if decimal == "." else _reread_with_decimal_comma(text, plain)
+
+
+def has_unparsed(text: pa.Array, values: Array) -> bool:
+    """Return whether a cell that is not null was parsed as NaN."""
+    return bool(np.isnan(values).sum() > text.null_count)
+
+
+def or_else(values: Array, fallback: Array) -> Array:
+    """Return `values`, with those of `fallback` in place of NaN."""
+    return np.where(np.isnan(values), fallback, values)
 
 
 def count_lossless(text: pa.Array) -> int:
-    """The plain numbers that a double holds whole: not 02134, nor a key of 16 digits."""
-    coded = mask(pc.match_substring_regex(text, r"^(0\d|[+-]?\d{16,}$)"))
-    return int((~np.isnan(plain_numbers(text)) & ~coded).sum())
+    """Count the plain numbers that a double holds whole: not 02134, nor a key of 16 digits."""
+    is_key = matches(text, r"^(0\d|[+-]?\d{16,}$)")
+    return int((~np.isnan(plain_numbers(text)) & ~is_key).sum())
 
 
 def other_mark(decimal: str) -> str:
+    """Return the comma for a point, and the point for a comma."""
     return "," if decimal == "." else "."
 
 
 def without_codes(values: Array, codes: Sequence[str]) -> Array:
-    """NaN for what is not finite, and for a missing-value code however it was spelled."""
-    if not codes:
-        return np.where(np.isfinite(values), values, np.nan)
-    coded = plain_numbers(pa.array([code.strip() for code in codes], pa.string()))
-    return np.where(np.isfinite(values) & ~np.isin(values, coded), values, np.nan)
+    """Return the values with NaN for infinity, and for the user's codes for a missing value."""
+    usable = np.isfinite(values)
+    if codes:
+        numeric_codes = plain_numbers(pa.array([code.strip() for code in codes], pa.string()))
+        usable &= ~np.isin(values, numeric_codes)
+    return np.where(usable, values, np.nan)
 
 
-def is_code(text: pa.Array, codes: Sequence[str]) -> Array:
-    """Which cells spell a missing-value code as some other number would be spelled."""
+def is_missing_code(text: pa.Array, codes: Sequence[str]) -> Array:
+    """Return the mask of the cells that equal a code as numbers, as `-200,0` equals `-200`."""
     if not codes:
         return np.zeros(len(text), bool)
-    point, comma = (numbers(text, mark) for mark in ".,")
-    either = np.where(np.isnan(point), comma, point)
-    coded: Array = ~np.isnan(either) & np.isnan(without_codes(either, codes))
-    return coded
+    values = or_else(numbers(text, "."), numbers(text, ","))
+    return ~np.isnan(values) & np.isnan(without_codes(values, codes))
 
 
-def truths(text: pa.Array) -> Array:
-    lower = pc.utf8_lower(text)
-    true, false = (mask(pc.is_in(lower, pa.array(words))) for words in (TRUE, FALSE))
-    return np.where(true, 1.0, np.where(false, 0.0, np.nan))
+def booleans(text: pa.Array) -> Array:
+    """Parse words for yes as 1 and words for no as 0. The rest are NaN."""
+    lower_case = pc.utf8_lower(text)
+    values = np.full(len(text), np.nan)
+    values[as_mask(pc.is_in(lower_case, pa.array(TRUE)))] = 1.0
+    values[as_mask(pc.is_in(lower_case, pa.array(FALSE)))] = 0.0
+    return values

@@ -11,188 +11,294 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spark_dkrr.columns import dates, numbers, units
-from spark_dkrr.columns.categories import level
-from spark_dkrr.columns.cells import Array, first, mask
-from spark_dkrr.columns.encoding import MAX_FEATURES
-from spark_dkrr.columns.recipe import Recipe
+from spark_dkrr.columns.categories import level_name
+from spark_dkrr.columns.cells import (
+    MAX_FEATURES,
+    Array,
+    as_mask,
+    as_matrix,
+    as_numpy,
+    examples,
+    list_lengths,
+    matches,
+    null_where,
+)
+from spark_dkrr.columns.spec import ColumnSpec
+from spark_dkrr.policy import columns as policy
 
-#: The counts of a column's values are exact up to this many. Beyond, the rarest are forgotten.
-COUNTED_VALUES = 100_000
-_COUNTED_FRACTIONS, _COUNTED_UNITS = 1000, 6
+#: A profile goes to the driver, so beyond this many distinct values it forgets the rarest.
+_COUNTED_VALUES = 100_000
+#: Fractions are not categories, and their many values would only fill the driver.
+_COUNTED_FRACTIONS = 1000
+#: The units of a batch that are profiled: a few more than a column of measurements may have.
+_COUNTED_UNITS = 6
+
+
+def _example(text: pa.Array, chosen: Array) -> str | None:
+    return next(iter(examples(text, chosen)), None)
 
 
 @dataclass
 class Reading:
-    """What one way of reading the cells made of them."""
+    """A summary of the values that one way of parsing gives. For vectors, it is by element."""
 
+    #: The number of cells that could be parsed.
     count: int = 0
     total: Array = field(default_factory=lambda: np.zeros(1))
-    #: A vector has one of each for every element.
+    #: The number of values in `total`.
+    terms: Array = field(default_factory=lambda: np.zeros(1))
     low: Array = field(default_factory=lambda: np.full(1, np.inf))
     high: Array = field(default_factory=lambda: np.full(1, -np.inf))
+    #: Whether all values are whole numbers.
     whole: bool = True
-    #: A cell that this way cannot read.
-    odd: str | None = None
+    #: A cell that could not be parsed.
+    unreadable: str | None = None
+    #: For dates, the distinct values: the earliest `_COUNTED_VALUES` of them.
+    distinct_dates: Array = field(default_factory=lambda: np.zeros(0))
 
     @staticmethod
     def of(values: Array, text: pa.Array | None = None) -> Reading:
-        good = values[~np.isnan(values)]
-        odd = None if text is None else _first(text, np.isnan(values))
-        low, high = (
-            good.min(initial=np.inf, keepdims=True),
-            good.max(initial=-np.inf, keepdims=True),
+        """Summarize the values parsed from `text`, in which NaN marks a failure."""
+        parsed = values[~np.isnan(values)]
+        return Reading(
+            count=len(parsed),
+            total=parsed.sum(keepdims=True),
+            terms=np.array([len(parsed)]),
+            low=parsed.min(initial=np.inf, keepdims=True),
+            high=parsed.max(initial=-np.inf, keepdims=True),
+            whole=not (parsed % 1).any(),
+            unreadable=None if text is None else _example(text, np.isnan(values)),
         )
-        return Reading(len(good), good.sum(keepdims=True), low, high, not (good % 1).any(), odd)
+
+    @staticmethod
+    def of_dates(days: Array, text: pa.Array | None = None) -> Reading:
+        """Summarize days since 1970, and keep the distinct ones, which show their frequency."""
+        distinct = np.unique(days[~np.isnan(days)])
+        return replace(Reading.of(days, text), distinct_dates=distinct[:_COUNTED_VALUES])
+
+    @staticmethod
+    def of_vectors(rows: Array) -> Reading:
+        """Summarize each column of a matrix."""
+        return Reading(
+            count=len(rows),
+            total=np.nansum(rows, axis=0),
+            terms=(~np.isnan(rows)).sum(axis=0),
+            low=np.fmin.reduce(rows, initial=np.inf),
+            high=np.fmax.reduce(rows, initial=-np.inf),
+        )
 
     def __add__(self, other: Reading) -> Reading:
         return Reading(
-            self.count + other.count,
-            self.total + other.total,
-            np.minimum(self.low, other.low),
-            np.maximum(self.high, other.high),
-            self.whole and other.whole,
-            self.odd or other.odd,
+            count=self.count + other.count,
+            total=self.total + other.total,
+            terms=self.terms + other.terms,
+            low=np.minimum(self.low, other.low),
+            high=np.maximum(self.high, other.high),
+            whole=self.whole and other.whole,
+            unreadable=self.unreadable or other.unreadable,
+            distinct_dates=np.union1d(self.distinct_dates, other.distinct_dates)[:_COUNTED_VALUES],
         )
 
+    def means(self) -> tuple[float, ...]:
+        """Return the means to 12 digits, since the later ones depend on the order of the rows."""
+        return tuple(float(f"{mean:.12g}") for mean in self.total / np.maximum(self.terms, 1))
 
-def _first(text: pa.Array, chosen: Array) -> str | None:
-    return next(iter(first(text, chosen)), None)
+    def limits(self) -> tuple[list[float], list[float]]:
+        """Return the lowest and the highest values, with 0 where there was no value."""
+        lows, highs = np.where(self.terms > 0, [self.low, self.high], 0.0).tolist()
+        return lows, highs
 
 
 @dataclass
 class Profile:
+    """All that the kinds of column need to know of a column's cells to learn a recipe."""
+
     rows: int = 0
+    #: The number of cells that are not missing.
     present: int = 0
-    #: By decimal mark, date order, "time", "boolean", or "vector" with its length.
+    #: By way of parsing: a decimal mark, a date order, "time" or "boolean". The reading "unit"
+    #: only quotes a cell that is neither a number nor a measurement.
     readings: dict[str, Reading] = field(default_factory=dict)
-    #: The cells that only one decimal mark or date order can read, those that "either" can, the
-    #: "plain" numbers, those that are all "digits", and those of them "padded" with zeros.
-    only: Counter[str] = field(default_factory=Counter)
-    #: A cell that both decimal marks, or both date orders, read, but differently.
+    #: The readings of a column of vectors, by their length.
+    vectors: dict[int, Reading] = field(default_factory=dict)
+    #: The numbers of cells of some forms:
+    #: - ".", ",", "dmy", "mdy": those that this convention can parse and its rival cannot.
+    #: - "either decimal", "either date": those that both rivals parse, with different results.
+    #: - "plain": numbers that lose nothing as doubles.
+    #: - "digits", "padded": those that are all digits, and those of them with a leading zero.
+    forms: Counter[str] = field(default_factory=Counter)
+    #: For "decimal" and "date", a cell that both rivals parse, with different results.
     ambiguous: dict[str, str] = field(default_factory=dict)
+    #: For text, the number of cells with each value.
     values: Counter[str] = field(default_factory=Counter)
     #: The number of distinct values in each batch, added up.
     distinct: int = 0
-    #: By unit, the profile of the numbers that come with it. Its values are a few such cells.
+    #: By unit, the profile of the numbers that come with it. Its `values` are a few such cells.
     units: dict[str, Profile] = field(default_factory=dict)
 
-    def reading(self, name: str) -> Reading:
-        return self.readings.get(name, Reading())
+    def reading(self, way: str) -> Reading:
+        """Return the reading for a way of parsing, which is empty if that way was not tried."""
+        return self.readings.get(way, Reading())
+
+    def share(self, count: int) -> float:
+        """Return `count` as a share of the cells that are not missing."""
+        return count / max(self.present, 1)
 
     def absorb(self, other: Profile) -> Profile:
+        """Add the counts of `other` to this profile, and return it."""
         self.rows += other.rows
         self.present += other.present
         self.distinct += other.distinct
-        for name, reading in other.readings.items():
-            self.readings[name] = self.reading(name) + reading
-        self.only.update(other.only)
+        for way, reading in other.readings.items():
+            self.readings[way] = self.reading(way) + reading
+        for length, reading in other.vectors.items():
+            self.vectors[length] = self.vectors.get(length, Reading()) + reading
+        self.forms.update(other.forms)
         self.ambiguous = other.ambiguous | self.ambiguous
         self.values.update(other.values)
-        if len(self.values) > 2 * COUNTED_VALUES:
-            self.values = Counter(dict(self.values.most_common(COUNTED_VALUES)))
-        for unit, measured in other.units.items():
-            self.units.setdefault(unit, Profile()).absorb(measured)
+        # Letting the counts grow to twice the limit keeps the pruning rare.
+        if len(self.values) > 2 * _COUNTED_VALUES:
+            self.values = Counter(dict(self.values.most_common(_COUNTED_VALUES)))
+        for unit, amounts in other.units.items():
+            self.units.setdefault(unit, Profile()).absorb(amounts)
         return self
 
+    def main_units(self) -> list[str]:
+        """Return the units of a column of measurements, the commonest first. Others have none."""
+        ranked = sorted(self.units, key=lambda unit: (-self.units[unit].present, unit))
+        ranked = ranked[: policy.MAX_UNITS]
+        if not ranked:
+            return []
+        counts = [self.units[unit].present for unit in ranked]
+        if self.share(sum(counts) + self.reading(".").count) < policy.MEASUREMENT_SHARE:
+            return []
+        return ranked if counts[0] / sum(counts) >= policy.COMMONEST_UNIT_SHARE else []
+
     def in_unit(self, unit: str) -> Profile:
-        """As if the cells in this unit were bare numbers."""
+        """Return the profile that the column would have if the cells in `unit` had no unit."""
         merged = Profile().absorb(self).absorb(self.units.get(unit, Profile()))
-        for mark in ".,":
-            merged.readings[mark] = replace(merged.reading(mark), odd=self.reading("unit").odd)
+        unreadable = self.reading("unit").unreadable
+        for mark in numbers.DECIMAL_MARKS:
+            merged.readings[mark] = replace(merged.reading(mark), unreadable=unreadable)
         return replace(merged, rows=self.rows, present=self.present, values=self.values)
 
-    def compare(self, text: pa.Array, axis: str, ways: dict[str, Array]) -> None:
-        """Record two rival readings. Each falls back on the other where it fails."""
-        (_, a), (_, b) = ways.items()
-        for (name, own), rival in zip(ways.items(), (b, a), strict=True):
-            self.only[name] = int((~np.isnan(own) & np.isnan(rival)).sum())
-            merged = np.where(np.isnan(own), rival, own) if axis == "decimal" else own
-            self.readings[name] = Reading.of(merged, text)
-        differ = np.abs(a - b) > 0
-        self.only[f"either {axis}"] = int(differ.sum())
-        if cell := _first(text, differ):
-            self.ambiguous[axis] = cell
+
+def _count_rivals(profile: Profile, text: pa.Array, topic: str, parsed: dict[str, Array]) -> None:
+    """Record where two rival conventions differ. `parsed` has the values that each gives."""
+    (first, first_values), (second, second_values) = parsed.items()
+    profile.forms[first] = int((~np.isnan(first_values) & np.isnan(second_values)).sum())
+    profile.forms[second] = int((~np.isnan(second_values) & np.isnan(first_values)).sum())
+    differ = np.abs(first_values - second_values) > 0
+    profile.forms[f"either {topic}"] = int(differ.sum())
+    if cell := _example(text, differ):
+        profile.ambiguous[topic] = cell
 
 
-def _vectors(cells: pa.Array, codes: Sequence[str]) -> Profile:
-    found = Profile(len(cells), len(cells) - cells.null_count)
-    lengths = pc.list_value_length(cells)
-    for length in pc.unique(lengths.drop_null()).to_pylist():
-        if length > MAX_FEATURES:
-            found.readings[f"vector {length}"] = Reading()
-            continue
-        recipe = Recipe("", "vector", [0.0] * length, missing=codes)
-        rows = (
-            recipe.values(cells.filter(pc.equal(lengths, length))) if length else np.zeros((0, 0))
-        )
-        totals = np.array([np.nansum(rows, axis=0), (~np.isnan(rows)).sum(axis=0)])
-        found.readings[f"vector {length}"] = Reading(
-            len(rows),
-            totals,
-            np.fmin.reduce(rows, initial=np.inf),
-            np.fmax.reduce(rows, initial=-np.inf),
-        )
-    return found
+def _profile_as_numbers(text: pa.Array) -> Profile:
+    """Profile text under both decimal marks. Each falls back on the other where it fails."""
+    profile = Profile(rows=len(text), present=len(text) - text.null_count)
+    parsed = {mark: numbers.numbers(text, mark) for mark in numbers.DECIMAL_MARKS}
+    _count_rivals(profile, text, "decimal", parsed)
+    for mark, values in parsed.items():
+        fallback = parsed[numbers.other_mark(mark)]
+        profile.readings[mark] = Reading.of(numbers.or_else(values, fallback), text)
+    return profile
 
 
-def _as_numbers(text: pa.Array) -> Profile:
-    found = Profile(len(text), len(text) - text.null_count)
-    found.compare(text, "decimal", {mark: numbers.numbers(text, mark) for mark in ".,"})
-    return found
+def _count_dates(profile: Profile, text: pa.Array, zone: str) -> None:
+    parsed = {order: dates.days(text, order, zone) for order in dates.DATE_ORDERS}
+    _count_rivals(profile, text, "date", {"dmy": parsed["dmy"], "mdy": parsed["mdy"]})
+    for order, days in parsed.items():
+        profile.readings[order] = Reading.of_dates(days, text)
 
 
-def _count_units(found: Profile, text: pa.Array) -> None:
-    bare, names = units.measurements(text)
-    counts = Counter(names.drop_null().to_pylist())
+def _count_units(profile: Profile, text: pa.Array) -> None:
+    amounts, unit_names = units.measurements(text)
+    counts = Counter(unit_names.drop_null().to_pylist())
     for unit, _ in counts.most_common(_COUNTED_UNITS):
-        chosen = mask(pc.equal(names, unit))
-        found.units[unit] = _as_numbers(bare.filter(pa.array(chosen)))
-        found.units[unit].values.update(first(text, chosen))
-    neither = np.isnan(numbers.numbers(text, ".")) & mask(names.is_null())
-    found.readings["unit"] = Reading(odd=_first(text, neither))
+        has_unit = as_mask(pc.equal(unit_names, unit))
+        profile.units[unit] = _profile_as_numbers(amounts.filter(pa.array(has_unit)))
+        profile.units[unit].values.update(examples(text, has_unit))
+    neither = np.isnan(numbers.numbers(text, ".")) & as_mask(unit_names.is_null())
+    profile.readings["unit"] = Reading(unreadable=_example(text, neither))
 
 
-def profile_cells(cells: pa.Array, codes: Sequence[str], categorical: bool = False) -> Profile:
-    if pa.types.is_list(cells.type) or pa.types.is_large_list(cells.type):
-        return _vectors(cells, codes)
-    if pa.types.is_floating(cells.type):
-        values = numbers.without_codes(cells.to_numpy(zero_copy_only=False), codes)
-        reading = Reading.of(values)
-        both = {".": reading, ",": reading}
-        return Profile(len(cells), reading.count, both, distinct=len(np.unique(values)))
-    text = numbers.cleaned(cells, codes)
-    text = pc.if_else(pa.array(numbers.is_code(text, codes)), pa.scalar(None, pa.string()), text)
-    found = _as_numbers(text)
-    found.only["plain"] = numbers.count_lossless(text)
-    for name, pattern in (("digits", r"^\d+$"), ("padded", r"^0\d+$")):
-        found.only[name] = int(mask(pc.match_substring_regex(text, pattern)).sum())
-    numeric = found.reading(".").count == found.present
-    if not numeric:
-        found.compare(text, "date", {order: dates.days(text, order) for order in ("dmy", "mdy")})
-        found.readings["ymd"] = Reading.of(dates.days(text, "ymd"), text)
-        found.readings["time"] = Reading.of(dates.hours(text), text)
-        found.readings["boolean"] = Reading.of(numbers.truths(text), text)
-        _count_units(found, text)
+def _count_values(profile: Profile, text: pa.Array, commonest_only: bool) -> None:
     counted = pc.value_counts(text.drop_null())
-    found.distinct = len(counted)
-    if numeric and not found.reading(".").whole and not categorical:
-        # Fractions are not categories, and their many values would only fill the driver.
+    profile.distinct = len(counted)
+    if commonest_only:
         counted = counted.take(pc.sort_indices(counted.field("counts"))[-_COUNTED_FRACTIONS:])
-    for cell, count in zip(*(column.to_pylist() for column in counted.flatten()), strict=True):
-        found.values[level(cell)] += count
-    return found
+    cells = counted.field("values").to_pylist()
+    counts = counted.field("counts").to_pylist()
+    for cell, count in zip(cells, counts, strict=True):
+        profile.values[level_name(cell)] += count
+
+
+def _profile_text(column: ColumnSpec, cells: pa.Array, codes: Sequence[str]) -> Profile:
+    text = numbers.cleaned(cells, codes)
+    text = null_where(text, numbers.is_missing_code(text, codes))
+    profile = _profile_as_numbers(text)
+    if column.type != "text":
+        # A cast wrote this text, so it is no evidence of how the table's own text is written.
+        profile.forms.clear()
+    profile.forms["plain"] = numbers.count_lossless(text)
+    profile.forms["digits"] = int(matches(text, r"^\d+$").sum())
+    profile.forms["padded"] = int(matches(text, r"^0\d+$").sum())
+    all_numbers = profile.reading(".").count == profile.present
+    if not all_numbers:
+        _count_dates(profile, text, column.zone)
+        profile.readings["time"] = Reading.of(dates.hours(text), text)
+        profile.readings["boolean"] = Reading.of(numbers.booleans(text), text)
+        _count_units(profile, text)
+    has_fractions = all_numbers and not profile.reading(".").whole
+    _count_values(profile, text, commonest_only=has_fractions and not column.categorical)
+    return profile
+
+
+def _profile_doubles(column: ColumnSpec, cells: pa.Array, codes: Sequence[str]) -> Profile:
+    """Profile typed values. They get the readings that the same values would get as text."""
+    values = numbers.without_codes(as_numpy(cells), codes)
+    if column.type == "timestamp":
+        reading = Reading.of_dates(dates.wall_clock(values, column.zone))
+        readings = dict.fromkeys(dates.DATE_ORDERS, reading)
+    else:
+        reading = Reading.of(values)
+        readings = dict.fromkeys(numbers.DECIMAL_MARKS, reading)
+    return Profile(len(cells), reading.count, readings, distinct=len(np.unique(values)))
+
+
+def _profile_vectors(cells: pa.Array, codes: Sequence[str]) -> Profile:
+    profile = Profile(rows=len(cells), present=len(cells) - cells.null_count)
+    for length in list_lengths(cells):
+        if not 0 < length <= MAX_FEATURES:
+            # The length alone is enough to refuse the column or to leave it out.
+            profile.vectors[length] = Reading()
+            continue
+        rows = as_matrix(cells.filter(pc.equal(pc.list_value_length(cells), length)), length)
+        profile.vectors[length] = Reading.of_vectors(numbers.without_codes(rows, codes))
+    return profile
+
+
+def profile_cells(column: ColumnSpec, cells: pa.Array, codes: Sequence[str] = ()) -> Profile:
+    """Profile one batch of a column. `codes` are the user's spellings of a missing value."""
+    if column.as_text:
+        return _profile_text(column, cells, codes)
+    if column.type == "vector":
+        return _profile_vectors(cells, codes)
+    return _profile_doubles(column, cells, codes)
 
 
 def profile_batches(
-    batches: Iterable[Sequence[pa.Array]], codes: Sequence[str], categorical: Sequence[bool]
+    columns: Sequence[ColumnSpec], batches: Iterable[Sequence[pa.Array]], codes: Sequence[str] = ()
 ) -> list[Profile]:
-    """A profile for each column. `categorical` marks those that are known to be categories."""
-    totals = [Profile() for _ in categorical]
-    for columns in batches:
-        for total, cells, known in zip(totals, columns, categorical, strict=True):
-            total.absorb(profile_cells(cells, codes, known))
-    return totals
+    """Return a profile of each column, over batches that have an array of cells for each."""
+    profiles = [Profile() for _ in columns]
+    for batch in batches:
+        for profile, column, cells in zip(profiles, columns, batch, strict=True):
+            profile.absorb(profile_cells(column, cells, codes))
+    return profiles
 
 
 def add_profiles(left: list[Profile], right: list[Profile]) -> list[Profile]:
-    return [one.absorb(other) for one, other in zip(left, right, strict=True)]
+    """Add two results of `profile_batches`. The left one is changed."""
+    return [total.absorb(other) for total, other in zip(left, right, strict=True)]

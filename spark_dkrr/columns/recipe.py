@@ -1,43 +1,108 @@
-"""How one raw column becomes features."""
+"""How one raw column becomes features: the saved fields, and what each kind must do with them."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import asdict, dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from spark_dkrr.columns import calendar, dates, numbers, units
-from spark_dkrr.columns.categories import Lookup
+from spark_dkrr.columns import novelty
 from spark_dkrr.columns.cells import Array
+from spark_dkrr.columns.conventions import ProfiledTable
 from spark_dkrr.columns.feature import Feature
-from spark_dkrr.errors import DataError
+from spark_dkrr.columns.novelty import Novelty
+from spark_dkrr.columns.profile import Profile
+from spark_dkrr.columns.spec import ColumnSpec, ColumnType
+
+
+class LeftOut(Exception):
+    """Raised by `Recipe.learn` for a column that gives no feature. Its text is the reason."""
+
+
+class Learned(NamedTuple):
+    """A column's recipe, with what the user is told of it."""
+
+    recipe: Recipe
+    #: The number of training rows without a value.
+    missing: int
+    details: list[str]
+
+
+class DecodedColumn(NamedTuple):
+    """The values of a column, or of one element of a vector, recovered from the features."""
+
+    name: str
+    #: "number", "category", or "date" for a date or the time, which new rows are bound to move.
+    kind: str
+    #: Numbers with NaN for missing, or positions of levels with -1 for any other value.
+    values: Array
+
+    @property
+    def is_category(self) -> bool:
+        return self.kind == "category"
+
+    @property
+    def moves_with_time(self) -> bool:
+        return self.kind == "date"
+
+    @property
+    def is_known(self) -> Array:
+        """The mask of the rows that have a number or a known level."""
+        return self.values >= 0 if self.is_category else ~np.isnan(self.values)
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Recipe(ABC):
+    """How one column is read and encoded. Each kind of column is a subclass, in `kinds/`.
+
+    The fields and `kind` are the saved form of a recipe. Every kind saves all of the fields, and
+    leaves those that it does not use at their defaults.
+    """
+
+    #: The kind's name, in saved models and in `summary.columns`.
+    kind: ClassVar[str]
+    #: The type whose columns are of this kind whatever they hold, if there is one.
+    column_type: ClassVar[ColumnType | None] = None
+    #: The types whose cells `values` takes as doubles. Other single values come as text.
+    types_as_doubles: ClassVar[tuple[ColumnType, ...]] = ()
+    #: Whether a cell is a list of numbers.
+    is_vector: ClassVar[bool] = False
+    #: Whether the values are positions among `levels`.
+    is_category: ClassVar[bool] = False
+    #: Whether the values are days since 1970.
+    is_date: ClassVar[bool] = False
+    #: Whether the column gives any feature.
+    is_used: ClassVar[bool] = True
+    #: Whether `timeCol` may name the column.
+    can_be_time: ClassVar[bool] = False
+    #: Whether the column may be a label or a weight.
+    can_be_label: ClassVar[bool] = False
+    #: Whether its text depends on a decimal mark or a date order, which another table may change.
+    has_conventions: ClassVar[bool] = False
+
     column: str
-    #: "number", "boolean", "date", "time", "category", "vector", or "unused" for no feature.
-    kind: str
     #: What a missing value becomes: one number, or one for each element of a vector.
     fill: Sequence[float] = ()
     #: Whether one more feature says that the value was missing.
     indicator: bool = False
-    #: The known categories, or the names of a vector's elements if it has any.
+    #: The known levels of a category, or the names of a vector's elements if it has any.
     levels: Sequence[str] = ()
     decimal: str = "."
     date_order: str = "dmy"
-    #: Whether the decimal mark or date order was shown by text, and is not just the default.
+    #: Whether the cells or the user gave the decimal mark or date order, and not the default.
     shown: bool = False
+    #: The user's own codes for a missing value.
     missing: Sequence[str] = ()
     #: Whether a missing value stays NaN, for `handleInvalid` to decide on.
     strict: bool = False
     #: Whether a category or a part of the calendar is one feature, and not flags or a point.
     coded: bool = False
     unit: str = ""
+    #: The time zone on whose clock a timestamp with a zone is read.
     zone: str = "UTC"
     #: The training range of the value, or of each element.
     low: Sequence[float] = ()
@@ -46,90 +111,116 @@ class Recipe:
     unknown: float = 0.0
     #: The parts of the calendar that follow a date's own features.
     calendar: Sequence[str] = ()
+    #: Whether this is the time column.
     is_time: bool = False
 
+    def to_json(self) -> dict[str, Any]:
+        """Return the saved form."""
+        saved: dict[str, Any] = {"column": self.column, "kind": self.kind}
+        for name, value in asdict(self).items():
+            saved[name] = list(value) if isinstance(value, tuple) else value
+        return saved
+
+    # Learning from a profile
+
+    @classmethod
+    def claimed_cells(cls, name: str, profile: Profile) -> int:
+        """Return how many cells of a text column are of this kind. The highest claim wins."""
+        return 0
+
+    @classmethod
+    @abstractmethod
+    def learn(cls, column: ColumnSpec, table: ProfiledTable) -> Learned:
+        """Make a column's recipe from its profile, or raise `LeftOut`."""
+
+    def with_conventions(self, table: ProfiledTable) -> Recipe:
+        """Return the recipe with the decimal mark or date order that `table` is written in."""
+        return self
+
+    def time_priority(self, table: ProfiledTable) -> float | None:
+        """Return a number if the column may become the time column unasked. The highest does."""
+        return None
+
+    def with_calendar(self, table: ProfiledTable) -> Recipe:
+        """Return the recipe with its parts of the calendar, once the time column is chosen."""
+        return self
+
+    # Encoding
+
+    @abstractmethod
     def features(self) -> list[Feature]:
-        name = self.column
-        if self.kind == "unused":
-            return []
-        if self.kind == "category" and self.coded:
-            return [Feature(name, "code", len(self.levels))]
-        if self.kind == "category":
-            return [Feature(f"{name}={level}", "flag") for level in self.levels]
-        if self.kind == "vector":
-            names = self.levels or [f"{name}[{index}]" for index in range(len(self.fill))]
-            return [Feature(element) for element in names]
-        own = [Feature(name, "time" if self.is_time else "number")]
-        own += [Feature(f"{name} is missing", "gap")] * self.indicator
-        for part in self.calendar:
-            title, levels = f"{name}: {part}", calendar.PARTS[part].levels
-            if self.coded:
-                own.append(Feature(title, "code" if levels else "cycle", levels))
-            else:
-                own += [Feature(f"{title}={k}", "flag") for k in range(levels or 2)]
-        return own
+        """Name the columns that `encode` returns."""
+
+    @abstractmethod
+    def values(self, cells: pa.Array) -> Array:
+        """Parse each cell as a number, or a vector as a row of them. A missing value is NaN."""
+
+    @abstractmethod
+    def encode(self, values: Array) -> Array:
+        """Turn the result of `values` into a matrix of features."""
+
+    @abstractmethod
+    def decode(self, features: Array) -> list[DecodedColumn]:
+        """Recover the column's values from its features, to measure drift and to draw plots."""
+
+    @property
+    def raw_width(self) -> int:
+        """The number of places that the column takes in a row of raw values without names."""
+        return 1
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the column's features are just the numbers that it came with."""
+        return self.strict and not self.is_time
 
     def show(self, value: float) -> str:
-        return dates.as_text(value) if self.kind == "date" else f"{value:.10g}"
+        """Write a value as the column would have it."""
+        return f"{value:.10g}"
 
-    @cached_property
-    def _lookup(self) -> Lookup:
-        return Lookup(self.levels)
+    # Checking new rows
 
-    def _dates(self, text: pa.Array) -> Array:
-        days = dates.days(text, self.date_order, self.zone)
-        if self.fill and np.isnan(days).sum() > text.null_count:
-            serials = dates.from_numbers(self._numbers(text), self.fill[0])
-            return np.where(np.isnan(days), serials, days)
-        return days
+    def examine(self, values: Array, cells: pa.Array | None = None) -> Novelty:
+        """Count what is new in a batch. `values` is what the recipe parsed from `cells`."""
+        # One ordinary value, as in a request to a service, needs none of the work below.
+        if len(self.low) == values.size == 1 and self.low[0] <= values.item() <= self.high[0]:
+            return Novelty(rows=1, present=1)
+        matrix = values if values.ndim == 2 else values[:, None]
+        has_no_value = np.asarray(np.isnan(matrix).all(axis=1))
+        counts = Novelty(rows=len(matrix), present=int((~has_no_value).sum()))
+        if has_no_value.any() and cells is not None and not self.is_vector:
+            counts = counts.plus(novelty.count_unreadable(cells, has_no_value, self.missing))
+        if len(self.low) and matrix.size:
+            counts = counts.plus(novelty.count_far(matrix, np.array(self.low), np.array(self.high)))
+        return counts
 
-    def _numbers(self, text: pa.Array) -> Array:
-        text = units.without_unit(text, self.unit) if self.unit else text
-        values = numbers.numbers(text, self.decimal)
-        if np.isnan(values).sum() > text.null_count:
-            mark = numbers.other_mark(self.decimal)
-            other = numbers.truths(text) if self.kind == "boolean" else numbers.numbers(text, mark)
-            values = np.where(np.isnan(values), other, values)
-        return numbers.without_codes(values, self.missing)
+    def warnings(self, counts: Novelty) -> list[str]:
+        """Return the warnings that the counts of `examine` call for."""
+        warnings = []
+        if counts.rows > 1 and not counts.present and not self.strict:
+            warnings.append(f"Column {self.column!r} has no values, so all count as missing.")
+        if counts.unreadable:
+            warnings += self._unreadable_warnings(counts)
+        if counts.far:
+            _, element, value = counts.farthest
+            warnings.append(
+                f"{self._place_of(element)}: {counts.far:,} of {counts.rows:,} row(s), such as one "
+                f"with {self.show(value)}, are far outside the training range of "
+                f"{self.show(self.low[element])} to {self.show(self.high[element])}. Their "
+                "predictions are unreliable: check the units, or fit on such rows too."
+            )
+        return warnings
 
-    def _elements(self, cells: pa.Array) -> Array:
-        result = np.full((len(cells), len(self.fill)), np.nan)
-        if cells.null_count < len(cells):
-            lengths = pc.unique(pc.list_value_length(cells).drop_null()).to_pylist()
-            if lengths != [len(self.fill)]:
-                raise DataError(
-                    f"Column {self.column!r} must have {len(self.fill)} numbers in each row, not "
-                    f"{' or '.join(map(str, lengths[:3]))}."
-                )
-            flat = cells.flatten().cast(pa.float64()).to_numpy(zero_copy_only=False)
-            present = cells.is_valid().to_numpy(zero_copy_only=False)
-            result[present] = flat.reshape(-1, len(self.fill))
-        return numbers.without_codes(result, self.missing)
+    def _unreadable_warnings(self, counts: Novelty) -> list[str]:
+        return [
+            f"Column {self.column!r}: {counts.unreadable:,} cell(s), such as "
+            f"{counts.quoted_examples}, are not a {self._expected_cell()} and count as missing. "
+            "Write them as in the training table."
+        ]
 
-    def values(self, cells: pa.Array) -> Array:
-        """A number for each cell, or a row of them for a vector. NaN where there is none."""
-        if self.kind == "vector":
-            return self._elements(cells)
-        if pa.types.is_floating(cells.type):
-            typed = numbers.without_codes(cells.to_numpy(zero_copy_only=False), self.missing)
-            return dates.wall_clock(typed, self.zone)
-        text = numbers.cleaned(cells, self.missing)
-        if self.kind == "category":
-            return self._lookup(text)
-        if self.kind == "time":
-            return dates.hours(text)
-        return self._dates(text) if self.kind == "date" else self._numbers(text)
+    def _expected_cell(self) -> str:
+        """Name what a cell should be, for a warning."""
+        return self.kind
 
-    def encode(self, values: Array) -> Array:
-        """The features of what `values` read."""
-        values = values if values.ndim == 2 else values[:, None]
-        absent = np.isnan(values)
-        if self.kind == "category" and self.coded:
-            return np.where(absent, -1.0, values)
-        if self.kind == "category":
-            return (values == np.arange(len(self.levels))).astype(float)
-        filled = values if self.strict else np.where(absent, self.fill, values)
-        if not (self.calendar or self.indicator):
-            return filled
-        parts = [calendar.features(part, filled[:, 0], self.coded) for part in self.calendar]
-        return np.hstack([filled, *[absent] * self.indicator, *parts])
+    def _place_of(self, element: int) -> str:
+        """Name the column or one element of it, for a warning."""
+        return f"Column {self.column!r}"

@@ -1,22 +1,29 @@
-"""A fit on the in-process engine, for tests, experiments and benchmarks."""
+"""A fit of NumPy arrays or of a pandas frame on the in-process engine, with no Spark.
+
+The rows go through the same profile, schema and checks as those of the Spark estimator.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from spark_dkrr.columns.conventions import Conventions
+from spark_dkrr.columns import frames, rows
+from spark_dkrr.columns.cells import as_lists
 from spark_dkrr.columns.encoding import Encoding
-from spark_dkrr.columns.frames import cells_for
-from spark_dkrr.columns.profile import profile_cells
-from spark_dkrr.columns.recipe import Recipe
-from spark_dkrr.columns.schema import Schema, Wanted
+from spark_dkrr.columns.frames import NamedColumns
+from spark_dkrr.columns.names import match
+from spark_dkrr.columns.schema import build_schema
+from spark_dkrr.columns.spec import ColumnSpec, feature_spec
 from spark_dkrr.dgcv.survey import Chunk, Input, survey
 from spark_dkrr.engine.journal import Journal
 from spark_dkrr.engine.local import LocalEngine
+from spark_dkrr.errors import DataError, ParameterError, suggest
 from spark_dkrr.fit.refit import refit_settings
 from spark_dkrr.fit.run import fit
 from spark_dkrr.kernels import Array
@@ -25,7 +32,44 @@ from spark_dkrr.linalg.tiles import spans
 from spark_dkrr.model.model import Model
 from spark_dkrr.training.settings import Settings
 
+#: A task encodes and holds this many rows at a time.
 _CHUNK_ROWS = 50_000
+#: The names that errors give to the arguments that are arrays and not columns.
+_ARGUMENT_NAMES = {"w": "weights", "v": "validation_weights", "key": "subset"}
+
+
+def _role_columns(
+    num_rows: int, given: Mapping[str, Array | None], dtype: type = np.float64
+) -> dict[str, pa.Array]:
+    """Convert the arrays that were given, each with a value for every row, to a batch's columns."""
+    columns = {}
+    for role, values in given.items():
+        if values is None:
+            continue
+        values = np.asarray(values, dtype)
+        if values.shape != (num_rows,):
+            raise DataError(
+                f"{_ARGUMENT_NAMES.get(role, role)} has the shape {values.shape}. Give one value "
+                f"for each of the {num_rows:,} rows."
+            )
+        columns[role] = pa.array(values)
+    return columns
+
+
+def _held_input(
+    engine: LocalEngine,
+    batches: Sequence[pa.RecordBatch],
+    usable_rows: Callable[[pa.RecordBatch, int, rows.Tally], rows.UsableRows | None],
+) -> Input:
+    """Give the engine a chunk of the usable rows of each batch, and survey the chunks."""
+    chunks = []
+    for index, batch in enumerate(batches):
+        tally = rows.Tally()
+        usable = usable_rows(batch, 0, tally)
+        assert usable is not None, "The rows of a matrix have one length."
+        chunks.append(Chunk(Block(*usable), (index, 0), tally))
+    held = engine.hold(chunks)
+    return Input(engine, held, survey(held))
 
 
 def fit_arrays(
@@ -41,15 +85,76 @@ def fit_arrays(
     label: str = "y",
     earlier: Model | None = None,
 ) -> Model:
+    """Fit a matrix of features, as the Spark estimator does with `handleInvalid="error"`.
+
+    `encoding` describes the columns of `x`, which are otherwise named x0, x1, ... With an
+    `earlier` model, `settings` are those of `refit_settings`.
+    """
     engine = engine or LocalEngine()
-    w, v = (np.ones(len(y)) if given is None else given for given in (weights, validation_weights))
-    block = Block(x, y, w, v, np.zeros(len(y), dtype=np.int64) if subset is None else subset)
-    chunks = engine.hold(
-        Chunk(block.take(rows), (k, 0)) for k, rows in enumerate(spans(len(y), _CHUNK_ROWS))
-    )
-    found, names = survey(chunks), [f"x{index}" for index in range(x.shape[1])]
-    encoding = encoding or Encoding.of_numbers(names, found.tails[:, :-1])
-    return fit(Input(engine, chunks, found), encoding, label, settings, Journal(engine), earlier)
+    num_rows, width = x.shape
+    roles = _role_columns(num_rows, {"y": y, "w": weights, "v": validation_weights})
+    roles |= _role_columns(num_rows, {"key": subset}, np.int64)
+    batches = []
+    for span in spans(num_rows, _CHUNK_ROWS):
+        columns = {role: values[span] for role, values in roles.items()}
+        columns["x"] = as_lists(np.asarray(x[span], np.float64))
+        columns["size"] = pa.array(np.full(len(columns["x"]), width))
+        batches.append(pa.RecordBatch.from_pydict(columns))
+    source = _held_input(engine, batches, rows.numeric_rows)
+
+    if encoding:
+        names = [feature.name for feature in encoding.features]
+    else:
+        names = [f"x{index}" for index in range(width)]
+    places = rows.place_names({"y": label, **_ARGUMENT_NAMES}, names)
+    rows.check_rows(source.survey.tally, source.survey.rows, places, skip_invalid=False)
+    encoding = encoding or Encoding.of_numbers(names, source.survey.tails[:, :-1])
+    return fit(source, encoding, label, settings, Journal(engine), earlier)
+
+
+def _find(name: str, available: Sequence[str], param: str) -> str:
+    """Return a column's name as the frame spells it, or raise a `DataError`."""
+    column = match(name, available)
+    if column is None:
+        raise DataError(f"{param}: there is no column {name!r}. {suggest(name, available)}")
+    return column
+
+
+def _label_cells(table: NamedColumns, label: str) -> pa.Array:
+    array = frames.as_arrow(table.get(label))
+    if frames.column_type_of(array.type) not in ("number", "boolean"):
+        raise DataError(
+            f"labelCol: column {label!r} must be numeric, but is {array.type}. "
+            "Cast it, or encode it as numbers."
+        )
+    return frames.as_cells(array)
+
+
+def _feature_cells(
+    table: NamedColumns, names: Sequence[str], categorical: Sequence[str]
+) -> tuple[list[ColumnSpec], dict[str, pa.Array]]:
+    """Return the description of each feature column, and their cells as a batch names them."""
+    for name in categorical:
+        if match(name, names) is None:
+            raise ParameterError(
+                f"categoricalCols has {name!r}, which is not a feature. {suggest(name, names)}"
+            )
+    categorical_names = {match(name, names) for name in categorical}
+    columns = []
+    cells = {}
+    for position, name in enumerate(names):
+        array = frames.as_arrow(table.get(name))
+        column = feature_spec(
+            name,
+            frames.column_type_of(array.type),
+            str(array.type),
+            categorical=name in categorical_names,
+            # pandas shows a timestamp in the zone of its column, as Spark does in the session's.
+            zone=getattr(array.type, "tz", None) or "UTC",
+        )
+        columns.append(column)
+        cells[rows.cells_column(position)] = frames.as_cells(array, column.as_text)
+    return columns, cells
 
 
 def fit_frame(
@@ -61,32 +166,42 @@ def fit_frame(
     engine: LocalEngine | None = None,
     earlier: Model | None = None,
 ) -> Model:
-    """Every other column is a feature, and missing values are filled in."""
-    settings = refit_settings(earlier, settings) if earlier else settings
-    kinds = {"b": "boolean", "i": "number", "u": "number", "f": "number"}
-    wanted = [
-        Wanted(name, kinds.get(frame[name].dtype.kind, "text"), categorical=name in categorical)
-        for name in frame.columns.drop(label)
-    ]
-    profiles = {}
-    for one in wanted:
-        as_text = one.categorical or one.typed == "text"
-        cells = cells_for(Recipe("", "category" if as_text else "number"), frame[one.name])
-        profiles[one.name] = profile_cells(cells, (), one.categorical)
-    schema = Schema(Conventions(profiles, None, None, False), coded=settings.accurate)
-    for one in wanted:
-        schema.add_feature(one)
-    encoding, y = schema.finish(settings.time_col), frame[label].to_numpy(float)
-    x = encoding.encode([cells_for(recipe, frame[recipe.column]) for recipe in encoding.used])
-    model = fit_arrays(
-        x,
-        y,
-        settings,
-        weights=weights,
-        engine=engine,
-        encoding=encoding,
-        label=label,
-        earlier=earlier,
-    )
-    warnings = schema.warnings + model.record.warnings
-    return model._replace(record=replace(model.record, columns=schema.columns, warnings=warnings))
+    """Fit a pandas frame of raw columns, as the Spark estimator does with `handleInvalid="impute"`.
+
+    Every column but `label` is a feature, and those in `categorical` are categories whatever they
+    hold. Missing features are filled in. Rows that lack a label or a weight are skipped. With an
+    `earlier` model this is a refit.
+    """
+    engine = engine or LocalEngine()
+    if earlier:
+        settings = refit_settings(earlier, settings)
+    table = NamedColumns(frame, frame.columns)
+    label = _find(str(label), table.names, "labelCol")
+    time_col = settings.time_col and _find(settings.time_col, table.names, "timeCol")
+    if time_col == label:
+        raise ParameterError(f"timeCol names the label, {label!r}. Name the row's time.")
+    names = [name for name in table.names if name != label]
+    if not names:
+        raise DataError(f"The table has no column but the label, {label!r}. Add a feature.")
+
+    columns, cells = _feature_cells(table, names, [str(name) for name in categorical])
+    cells["y"] = _label_cells(table, label)
+    cells |= _role_columns(len(frame), {"w": weights})
+    all_rows = pa.RecordBatch.from_pydict(cells)
+    batches = [all_rows[span] for span in spans(len(frame), _CHUNK_ROWS)]
+    profiles = rows.profile_fitted_rows(columns, batches)
+    profiled = rows.profiled_table(columns, profiles, coded=settings.accurate)
+    schema = build_schema(columns, profiled, time_col)
+
+    source = _held_input(engine, batches, partial(rows.encoded_rows, schema.encoding))
+    feature_names = [feature.name for feature in schema.encoding.features]
+    places = rows.place_names({"y": label, **_ARGUMENT_NAMES}, feature_names)
+    rows.check_rows(source.survey.tally, source.survey.rows, places, skip_invalid=True)
+
+    journal = Journal(engine)
+    journal.warnings += schema.warnings
+    settings = replace(settings, time_col=time_col)
+    model = fit(source, schema.encoding, label, settings, journal, earlier)
+    skipped_rows = source.survey.tally[rows.SKIPPED]
+    record = replace(model.record, columns=schema.columns, skipped_rows=skipped_rows)
+    return model._replace(record=record)

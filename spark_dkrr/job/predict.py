@@ -1,4 +1,4 @@
-"""The predict command."""
+"""The predict command: apply a tuned pipeline to a table, and report how far it has drifted."""
 
 from __future__ import annotations
 
@@ -22,14 +22,17 @@ from spark_dkrr.ml.encoder import FEATURES
 from spark_dkrr.ml.sources import as_array, quoted
 from spark_dkrr.training.settings import check_positive
 
-# A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
-_FORMULA_STARTS = "=+-@\t\r"
+#: A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+#: Matches at the start of such a cell, unless it is only a number with a sign.
 _FORMULA = r"^(?=[=+\-@\t\r])(?![+-]?[\d.,]*([eE][+-]?\d+)?$)"
 
 
-def _cell(field: T.StructField) -> Column:
+def _csv_column(field: T.StructField) -> Column:
+    """Return a column in a form that CSV can hold, and that a spreadsheet will not run."""
     column = quoted(field.name)
-    if (array := as_array(column, field.dataType)) is not None:
+    array = as_array(column, field.dataType)
+    if array is not None:
         column = F.to_json(array)
     elif isinstance(field.dataType, T.StructType | T.ArrayType | T.MapType):
         column = F.to_json(column)
@@ -37,42 +40,49 @@ def _cell(field: T.StructField) -> Column:
         column = F.hex(column)
     elif isinstance(field.dataType, T.StringType):
         column = F.regexp_replace(column, _FORMULA, "'")
-    return column.alias("'" * field.name.startswith(tuple(_FORMULA_STARTS)) + field.name)
+    header = f"'{field.name}" if field.name.startswith(_FORMULA_STARTS) else field.name
+    return column.alias(header)
 
 
-def _as_one_file(frame: DataFrame) -> DataFrame:
-    cells = frame.select(*map(_cell, frame.schema.fields))
-    # Unlike coalesce, a shuffle lets all cores predict before one writes. The id keeps the order.
-    ordered = cells.withColumn(FEATURES, F.monotonically_increasing_id()).repartition(1)
-    return ordered.sortWithinPartitions(FEATURES).drop(FEATURES)
+def _as_one_csv_file(frame: DataFrame) -> DataFrame:
+    """Return the rows in one partition and in their order, with columns that CSV can hold."""
+    cells = frame.select(*map(_csv_column, frame.schema.fields))
+    # The features have been dropped, so their name is free for the row's position.
+    numbered = cells.withColumn(FEATURES, F.monotonically_increasing_id())
+    # Unlike coalesce, a shuffle lets all cores predict before one writes.
+    return numbered.repartition(1).sortWithinPartitions(FEATURES).drop(FEATURES)
 
 
-def _observed_rows(counted: Observation, source: DataFrame) -> int:
-    """Connect 3.5 reports no metrics, and 4.0 drops those that come late."""
+def _observed_rows(observation: Observation, source: DataFrame) -> int:
+    """Return the number of rows that a write saw, or else count the rows of its `source`."""
+    # Connect 3.5 reports no metrics, and 4.0 drops those that come late.
     with suppress(KeyError, NotImplementedError):
-        return int(counted.get["rows"])
+        return int(observation.get["rows"])
     return source.count()
 
 
 def _write(frame: DataFrame, source: DataFrame, output: Output, as_csv: bool) -> int:
-    """The number of rows that were written, and then found there."""
-    counted, path, reader = Observation(), output.new.uri, frame.sparkSession.read
-    frame = _as_one_file(frame) if as_csv else frame
-    writer = frame.observe(counted, F.count(F.lit(1)).alias("rows")).write
+    """Write the predictions, check that they can all be read again, and return their number."""
+    path = output.new.uri
+    reader = frame.sparkSession.read
+    if as_csv:
+        frame = _as_one_csv_file(frame)
+    observation = Observation()
+    writer = frame.observe(observation, F.count(F.lit(1)).alias("rows")).write
     if as_csv:
         writer.csv(path, header=True, escape='"', ignoreLeadingWhiteSpace=False)
         reader = reader.format("csv").options(header=True, escape='"', multiLine=True)
     else:
         writer.parquet(path)
         reader = reader.format("parquet")
-    rows = _observed_rows(counted, source)
+    rows_written = _observed_rows(observation, source)
     with output.reading_back():
-        found = reader.schema("unread string").load(storage.literal(path)).count()
-        if found != rows:
-            raise ValueError(f"it has {found:,} of {rows:,} rows")
+        rows_read = reader.schema("unread string").load(storage.literal(path)).count()
+        if rows_read != rows_written:
+            raise ValueError(f"it has {rows_read:,} of {rows_written:,} rows")
         if not any(name.startswith("part-") for name in output.new.children() or ()):
             raise ValueError("this process does not see the files that Spark wrote")
-    return rows
+    return rows_written
 
 
 def _run(options: Namespace, spark: SparkSession) -> str:
@@ -83,31 +93,34 @@ def _run(options: Namespace, spark: SparkSession) -> str:
     encoder, model = trained.load(spark, "--model", options.model)
     model._assign(**flags.chosen_params(options, flags.PREDICT_PARAMS))
     log.info("Reading %s", options.input)
-    wanted = [recipe.column for recipe in encoder._encoding().used]
-    table = read(spark, options.input, options, wanted, model.numFeatures)
+    needed_columns = [recipe.column for recipe in encoder._encoding().used]
+    table = read(spark, options.input, options, needed_columns, model.numFeatures)
     output.check(table.files)
     scoring = prepare.for_scoring(
         table, encoder, model.getLabelCol(), options, needs_label=False, as_text=as_csv
     )
     for warning in scoring.schema.warnings:
         log.warning("%s", warning)
-    drifted = drift.measure(scoring.frame, model._model, options.max_drift)
+    drift_report = drift.measure(scoring.frame, model._model, options.max_drift)
     if model.getContributionsCol():
         log.info("Contributions: %s, base value", ", ".join(model.contributionNames))
     log.info("Predicting")
     frame = model.transform(scoring.frame).drop(FEATURES)
+    drift_json = json.dumps(drift_report, indent=2) + "\n" if drift_report else None
     with output.staged():
         rows = _write(frame, scoring.frame, output, as_csv)
-        output.write_beside("drift.json", json.dumps(drifted, indent=2) + "\n" if drifted else None)
+        output.write_beside("drift.json", drift_json)
     result = f"{rows:,} predictions written to {options.output}"
-    if drifted and drifted["exceeded"]:
+    if drift_report and drift_report["exceeded"]:
+        worst = drift_report["columns"][0]
         raise Drifted(
-            f"Column {drifted['columns'][0]['column']!r} has drifted by {drifted['maxDrift']:.2f}, "
-            f"above --max-drift ({options.max_drift:g}). Check the input, or tune again. {result}."
+            f"Column {worst['column']!r} has drifted by {worst['drift']:.2f}, above --max-drift "
+            f"({options.max_drift:g}). Check the input, or tune again. {result}."
         )
     return result
 
 
 def plan(options: Namespace) -> Callable[[SparkSession], str]:
+    """Check the flags before Spark starts, and return the function that runs the command."""
     check_positive("--max-drift", options.max_drift)
     return partial(_run, options)

@@ -1,4 +1,4 @@
-"""From a raw table to what the pipeline takes."""
+"""Turning the job's raw tables into what its pipeline takes: features, and a label as numbers."""
 
 from __future__ import annotations
 
@@ -13,15 +13,15 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from spark_dkrr.columns import novelty
-from spark_dkrr.columns.conventions import Conventions, Remedies
+from spark_dkrr.columns.conventions import ProfiledTable, Remedies, TextOptions
 from spark_dkrr.columns.encoding import Encoding
-from spark_dkrr.columns.kinds import kind_of
+from spark_dkrr.columns.kinds import Boolean, Number, label_kind_of
 from spark_dkrr.columns.names import match, require
 from spark_dkrr.columns.novelty import Novelty
 from spark_dkrr.columns.profile import Profile, add_profiles, profile_batches
 from spark_dkrr.columns.recipe import Recipe
-from spark_dkrr.columns.schema import Schema, Wanted
+from spark_dkrr.columns.schema import Schema, build_schema
+from spark_dkrr.columns.spec import ColumnSpec, feature_spec
 from spark_dkrr.columns.units import measurements
 from spark_dkrr.engine.udf import arrow_function
 from spark_dkrr.errors import DataError, ParameterError, suggest
@@ -29,9 +29,19 @@ from spark_dkrr.job.reading.table import Table
 from spark_dkrr.job.scan import scan
 from spark_dkrr.kernels import Array
 from spark_dkrr.ml.encoder import FEATURES, ColumnEncoder
-from spark_dkrr.ml.sources import Source, all_sources, is_number, quoted, zone_of
+from spark_dkrr.ml.sources import Source, all_sources, is_number, quoted, session_zone
 
+#: Spark plans a query with an expression for each column, which is slow for a wider table.
 MAX_COLUMNS = 5000
+#: The reason in the note on a column that the flags leave out.
+AS_ASKED = "as asked"
+#: The word in messages and notes for the column that each of these Params names.
+ROLES = {
+    "labelCol": "label",
+    "weightCol": "weight",
+    "validationWeightCol": "validation weight",
+    "subsetCol": "subset",
+}
 _REMEDIES = Remedies(
     decimal="Say which is the decimal mark with --decimal . or --decimal ,",
     date_order="Say which with --date-order dmy or --date-order mdy.",
@@ -42,15 +52,11 @@ _REMEDIES = Remedies(
     features="--features",
     exclude="--exclude",
 )
-ROLES = {
-    "labelCol": "label",
-    "weightCol": "weight",
-    "validationWeightCol": "validation weight",
-    "subsetCol": "subset",
-}
 
 
 class Prepared(NamedTuple):
+    """A table that is ready for the model stage."""
+
     encoder: ColumnEncoder
     #: The features, and the label and any weights as numbers.
     frame: DataFrame
@@ -59,137 +65,243 @@ class Prepared(NamedTuple):
     schema: Schema
 
 
-def _resolve(flag: str, names: Sequence[str] | None, available: Sequence[str]) -> list[str]:
-    found = []
-    for name in names or ():
-        column = match(name, available)
-        if column is None:
-            raise ParameterError(f"{flag}: there is no column {name!r}. {suggest(name, available)}")
-        found.append(column)
-    return list(dict.fromkeys(found))
+def _resolve(flag: str, name: str, available: Sequence[str]) -> str:
+    """Return the name that a flag gives as the table spells it, or raise a `ParameterError`."""
+    column = match(name, available)
+    if column is None:
+        raise ParameterError(f"{flag}: there is no column {name!r}. {suggest(name, available)}")
+    return column
 
 
-def _schema(
-    table: Table, profiles: dict[str, Profile], codes: Sequence[str], options: Namespace
-) -> Schema:
-    given = options.decimal, options.date_order, table.semicolons
-    return Schema(Conventions(profiles, *given, _REMEDIES), tuple(codes), list(table.notes))
+def _resolve_all(flag: str, names: Sequence[str] | None, available: Sequence[str]) -> list[str]:
+    return list(dict.fromkeys(_resolve(flag, name, available) for name in names or ()))
 
 
-def _as_number(recipe: Recipe, source: Source) -> Column:
-    """The column as doubles, with null where it has none."""
-    read = arrow_function(lambda cells: pa.array(recipe.values(cells), from_pandas=True), "double")
-    return source.cells() if is_number(source.kind) and not recipe.missing else read(source.cells())
+def _text_options(table: Table, options: Namespace, codes: Sequence[str]) -> TextOptions:
+    return TextOptions(
+        decimal=options.decimal,
+        date_order=options.date_order,
+        semicolons=table.semicolons,
+        missing=tuple(codes),
+        remedies=_REMEDIES,
+    )
+
+
+def _as_doubles(recipe: Recipe, source: Source) -> Column:
+    """Return a column as the numbers that `recipe` parses from it, with null where it has none."""
+    if is_number(source.data_type) and not recipe.missing:
+        return source.cells()
+
+    def parse(cells: pa.Array) -> pa.Array:
+        return pa.array(recipe.values(cells), from_pandas=True)
+
+    return arrow_function(parse, "double")(source.cells())
+
+
+# The training table
+
+
+def _role_columns(available: dict[str, Source], options: Namespace) -> dict[str, ColumnSpec]:
+    """Describe the label, and any weights and subset, by the Param that names each."""
+    roles = {}
+    for param, role in ROLES.items():
+        if given := getattr(options, param):
+            name = _resolve(f"The {role}", given, list(available))
+            column_type = available[name].type
+            if column_type is None or column_type == "vector":
+                raise DataError(f"Column {name!r} ({role}) must hold one number in each row.")
+            roles[param] = ColumnSpec(name, column_type)
+    return roles
+
+
+def _feature_columns(
+    available: dict[str, Source],
+    roles: dict[str, ColumnSpec],
+    time_col: str | None,
+    zone: str,
+    options: Namespace,
+) -> list[ColumnSpec]:
+    """Describe the columns that the flags choose as features, and then those they leave out."""
+    names = list(available)
+    asked = _resolve_all("--features", options.features, names)
+    excluded = _resolve_all("--exclude", options.exclude, names)
+    categorical = _resolve_all("--categorical", options.categorical, names)
+    label = roles["labelCol"].name
+    if time_col in (label, *excluded):
+        raise ParameterError(f"--time-col names {time_col!r}, which is the label or excluded.")
+    if label in asked:
+        raise ParameterError(f"--features names the label, {label!r}. Take it out.")
+
+    role_names = {column.name for column in roles.values()}
+    other_names = [name for name in names if name not in role_names]
+    chosen = [name for name in asked or other_names if name not in excluded]
+    if time_col and time_col not in chosen:
+        chosen.append(time_col)
+    if len(chosen) > MAX_COLUMNS:
+        raise DataError(
+            f"The input has {len(chosen):,} columns, and the limit is {MAX_COLUMNS:,}. Choose "
+            "some with --features."
+        )
+
+    columns = {}
+    for name in chosen:
+        source = available[name]
+        if source.type is None:
+            reason = f"its type, {source.type_name}, has no encoding"
+            columns[name] = ColumnSpec(name, excluded=reason)
+            continue
+        columns[name] = feature_spec(
+            name,
+            source.type,
+            source.type_name,
+            categorical=name in categorical,
+            zone=zone,
+            asked=bool(asked) or name == time_col,
+            param="--categorical",
+        )
+    for name in other_names:
+        columns.setdefault(name, ColumnSpec(name, excluded=AS_ASKED))
+    return list(columns.values())
 
 
 def _any_number(cells: pa.Array, codes: Sequence[str]) -> Array:
-    """The cells as numbers by whatever convention reads them, before one has been settled."""
-    number, boolean = (Recipe("", kind, missing=codes) for kind in ("number", "boolean"))
-    values: Array = np.fmax(number.values(cells), boolean.values(cells))
+    """Parse cells as numbers by whatever convention can, before the column's own is known."""
+    number = Number("", missing=codes)
+    values: Array = np.fmax(number.values(cells), Boolean("", missing=codes).values(cells))
     if pa.types.is_floating(cells.type) or not np.isnan(values).any():
         return values
-    return np.fmax(values, number.values(measurements(cells)[0]))
+    amounts, _ = measurements(cells)
+    return np.fmax(values, number.values(amounts))
 
 
 def _fitted_cells(
-    weight: int | None, codes: Sequence[str], batches: Iterable[list[pa.Array]]
+    positions: dict[str, int], codes: Sequence[str], batches: Iterable[list[pa.Array]]
 ) -> Iterator[list[pa.Array]]:
-    """The label's cells where the weight is not 0, and the others' where there is a label too."""
-    for columns in batches:
-        if weight is not None:
-            weighed = pa.array(_any_number(columns[weight], codes) > 0)
-            columns = [c if j == weight else c.filter(weighed) for j, c in enumerate(columns)]
-        labelled = pa.array(~np.isnan(_any_number(columns[0], codes)))
-        yield [c if j in (0, weight) else c.filter(labelled) for j, c in enumerate(columns)]
+    """Keep the cells of the rows that the fit will use, as `columns/rows.py` does for numbers.
+
+    `positions` has the place of each role's column. A role keeps the rows that only it, or a later
+    role, rules out, so that its own missing and unreadable cells are reported.
+    """
+    for batch in batches:
+        fitted = np.ones(len(batch[0]), bool)
+        kept_rows: dict[int, Array] = {}
+        for param in ("weightCol", "labelCol", "validationWeightCol", "subsetCol"):
+            if param in positions:
+                kept_rows.setdefault(positions[param], fitted)
+                values = _any_number(batch[positions[param]], codes)
+                is_usable = values > 0 if param == "weightCol" else ~np.isnan(values)
+                fitted = fitted & is_usable
+        yield [
+            cells.filter(pa.array(kept_rows.get(position, fitted)))
+            for position, cells in enumerate(batch)
+        ]
 
 
-def _training_schema(
-    table: Table, roles: dict[str, str], features: Sequence[Wanted], options: Namespace
-) -> Schema:
-    available, codes = all_sources(table.frame), options.missing or ()
-    as_text = {one.name for one in features if one.categorical}
-    names = list(dict.fromkeys([*roles.values(), *(one.name for one in features)]))
-    weight = names.index(roles["weightCol"]) if "weightCol" in roles else None
-    known = [name in as_text for name in names]
-    profiles = scan(
-        table.frame,
-        [available[name].cells("category" * (name in as_text)) for name in names],
-        lambda batches: profile_batches(
-            _fitted_cells(weight or None, codes, batches), codes, known
-        ),
-        add_profiles,
-    )
-    if not profiles[weight or 0].rows:
+def _training_profiles(
+    frame: DataFrame,
+    roles: dict[str, ColumnSpec],
+    features: Sequence[ColumnSpec],
+    codes: Sequence[str],
+) -> dict[str, Profile]:
+    """Profile the roles' columns and the features in one pass."""
+    by_name = {column.name: column for column in roles.values()}
+    by_name |= {column.name: column for column in features if not column.excluded}
+    columns = list(by_name.values())
+    positions = {param: list(by_name).index(column.name) for param, column in roles.items()}
+    available = all_sources(frame)
+    cells = [available[column.name].cells(column.as_text) for column in columns]
+
+    def profile_task(batches: Iterable[list[pa.Array]]) -> list[Profile]:
+        return profile_batches(columns, _fitted_cells(positions, codes, batches), codes)
+
+    profiles = dict(zip(by_name, scan(frame, cells, profile_task, add_profiles), strict=True))
+    if not any(profile.rows for profile in profiles.values()):
         raise DataError("The input has no rows. Check the path, and that the file is whole.")
-    if not profiles[0].rows:
-        raise DataError(f"Column {roles['weightCol']!r} (weight) is above 0 in no row. Check it.")
-    return _schema(table, dict(zip(names, profiles, strict=True)), codes, options)
+    if not profiles[roles["labelCol"].name].rows:
+        weight = roles["weightCol"].name
+        raise DataError(f"Column {weight!r} (weight) is above 0 in no row. Check it.")
+    return profiles
 
 
 def for_training(table: Table, options: Namespace, coded: bool = False) -> Prepared:
+    """Learn the schema of the training table, and encode it.
+
+    `coded` is whether the fit takes a category as one code.
+    """
     available = all_sources(table.frame)
-    names = list(available)
-    roles = {
-        param: _resolve(f"The {role}", [given], names)[0]
-        for param, role in ROLES.items()
-        if (given := getattr(options, param))
+    roles = _role_columns(available, options)
+    time_col = options.timeCol and _resolve("--time-col", options.timeCol, list(available))
+    features = _feature_columns(available, roles, time_col, session_zone(table.frame), options)
+    codes = options.missing or ()
+    profiles = _training_profiles(table.frame, roles, features, codes)
+    text_options = _text_options(table, options, codes)
+    profiled = ProfiledTable(profiles, text_options, coded, warnings=list(table.notes))
+    by_role = {ROLES[param]: column for param, column in roles.items()}
+    schema = build_schema(features, profiled, time_col, by_role)
+
+    numbers = {
+        recipe.column: _as_doubles(recipe, available[recipe.column])
+        for recipe in schema.roles.values()
     }
-    asked, excluded, categorical = (
-        _resolve(f"--{flag}", getattr(options, flag), names)
-        for flag in ("features", "exclude", "categorical")
-    )
-    time = options.timeCol and _resolve("--time-col", [options.timeCol], names)[0]
-    if time in (roles["labelCol"], *excluded):
-        raise ParameterError(f"--time-col names {time!r}, which is the label or excluded.")
-    for param, name in roles.items():
-        if available[name].typed in (None, "vector"):
-            raise DataError(f"Column {name!r} ({ROLES[param]}) must hold one number in each row.")
-    if roles["labelCol"] in asked:
-        raise ParameterError(f"--features names the label, {roles['labelCol']!r}. Take it out.")
-    skipped = {*excluded, *(() if asked else roles.values())}
-    wanted = [name for name in asked or names if name not in skipped]
-    wanted += [time] if time and time not in wanted else []
-    if len(wanted) > MAX_COLUMNS:
-        raise DataError(
-            f"The input has {len(wanted):,} columns, and the limit is {MAX_COLUMNS:,}. Choose "
-            "some with --features."
-        )
-    usable = {
-        name: Wanted(name, typed, bool(asked) or name == time, name in categorical, False, zone)
-        for name in wanted
-        if (typed := available[name].typed)
-        for zone in [zone_of(table.frame, available[name])]
-    }
-    schema = _training_schema(table, roles, list(usable.values()), options)
-    schema.coded, numbers = coded, {}
-    for param, name in roles.items():
-        recipe = schema.add_role(name, ROLES[param], available[name].typed or "text")
-        numbers[name] = _as_number(recipe, available[name])
-    if subset := roles.get("subsetCol"):
-        if not schema.conventions.profiles[subset].reading(".").whole:
+    if "subsetCol" in roles:
+        subset = roles["subsetCol"].name
+        if not profiles[subset].reading(".").whole:
             raise DataError(f"Column {subset!r} (subset) must hold whole numbers. Round it.")
         numbers[subset] = F.when(~F.isnan(numbers[subset]), numbers[subset].cast("long"))
-    for name in dict.fromkeys([*wanted, *names]):
-        if name in usable:
-            schema.add_feature(usable[name])
-        elif name not in roles.values():
-            nested = f"its type, {available[name].kind.simpleString()}, has no encoding"
-            schema.note(name, "left out", nested if name in wanted else "as asked")
-    encoder = ColumnEncoder._of(Encoding(tuple(schema.finish(time).used)))
-    kept = [column.alias(name) for name, column in numbers.items()]
-    return Prepared(encoder, encoder.transform(table.frame).select(FEATURES, *kept), roles, schema)
+    encoder = ColumnEncoder._of(Encoding(tuple(schema.encoding.used)))
+    role_columns = [column.alias(name) for name, column in numbers.items()]
+    frame = encoder.transform(table.frame).select(FEATURES, *role_columns)
+    role_names = {param: column.name for param, column in roles.items()}
+    return Prepared(encoder, frame, role_names, schema)
 
 
-def _examine(recipes: Sequence[Recipe], batches: Iterable[list[pa.Array]]) -> list[Novelty]:
-    found = [Novelty()] * len(recipes)
-    for columns in batches:
-        pairs = zip(recipes, columns, strict=True)
-        found = _add_novelty(found, [novelty.examine(r, r.values(c), c) for r, c in pairs])
-    return found
+# A table to score
+
+
+def _text_profiles(
+    frame: DataFrame, names: Sequence[str], codes: Sequence[str]
+) -> dict[str, Profile]:
+    """Profile those of the named columns that hold text."""
+    available = all_sources(frame)
+    text_names = [name for name in dict.fromkeys(names) if available[name].type == "text"]
+    columns = [ColumnSpec(name) for name in text_names]
+    cells = [available[name].cells() for name in text_names]
+    profiles = scan(frame, cells, partial(profile_batches, columns, codes=codes), add_profiles)
+    return dict(zip(text_names, profiles, strict=True))
 
 
 def _add_novelty(left: list[Novelty], right: list[Novelty]) -> list[Novelty]:
-    return [one.plus(other) for one, other in zip(left, right, strict=True)]
+    return [total.plus(other) for total, other in zip(left, right, strict=True)]
+
+
+def _examine(recipes: Sequence[Recipe], batches: Iterable[list[pa.Array]]) -> list[Novelty]:
+    totals = [Novelty()] * len(recipes)
+    for batch in batches:
+        pairs = zip(recipes, batch, strict=True)
+        counts = [recipe.examine(recipe.values(cells), cells) for recipe, cells in pairs]
+        totals = _add_novelty(totals, counts)
+    return totals
+
+
+def _novelty_warnings(frame: DataFrame, recipes: Sequence[Recipe]) -> list[str]:
+    """Return the warnings of what a table holds that the training rows did not."""
+    available = all_sources(frame)
+    cells = [available[recipe.column].cells_for(recipe) for recipe in recipes]
+    totals = scan(frame, cells, partial(_examine, recipes), _add_novelty)
+    warnings = []
+    for recipe, counts in zip(recipes, totals, strict=True):
+        warnings += recipe.warnings(counts)
+    return warnings
+
+
+def _label_recipe(name: str, table: ProfiledTable) -> Recipe:
+    """Return the recipe that parses the label of a test table."""
+    if name not in table.profiles:
+        return Number(name, missing=table.options.missing)
+    column = ColumnSpec(name)
+    if label_kind_of(column, table.profiles[name]) is Boolean:
+        return Boolean.learn_parsing(column, table)
+    return Number.learn_parsing(column, table)
 
 
 def for_scoring(
@@ -200,46 +312,49 @@ def for_scoring(
     needs_label: bool,
     as_text: bool = False,
 ) -> Prepared:
-    """Another table, whose decimal marks and date order may not be the training table's.
+    """Encode another table, whose decimal marks and date order may not be the training table's.
 
     The frame keeps every column. Text that the model read as numbers, and that holds only plain
     ones, becomes numbers, unless `as_text`. With `needs_label` the label does in any case.
     """
     available = all_sources(table.frame)
-    names, trained = list(available), encoder._encoding().used
+    names = list(available)
+    trained = encoder._encoding().used
     codes = tuple(dict.fromkeys([*trained[0].missing, *(options.missing or ())]))
-    recipes = [replace(r, column=require(r.column, names), missing=codes) for r in trained]
-    found = _resolve("The label", [label], names)[0] if needs_label else match(label, names)
-    scalars = [recipe.column for recipe in recipes if recipe.kind in ("number", "date")]
-    text = [n for n in dict.fromkeys([*scalars, found]) if n and available[n].typed == "text"]
-    look = partial(profile_batches, codes=codes, categorical=[False] * len(text))
-    counted = scan(table.frame, [available[name].cells() for name in text], look, add_profiles)
-    profiles = dict(zip(text, counted, strict=True))
-    schema = _schema(table, profiles, codes, options)
-    recipes = [schema.settle(recipe) if recipe.column in text else recipe for recipe in recipes]
-    cells = [available[recipe.column].cells_for(recipe) for recipe in recipes]
-    news = scan(table.frame, cells, partial(_examine, recipes), _add_novelty)
-    for recipe, new in zip(recipes, news, strict=True):
-        schema.warnings += novelty.warnings(recipe, new)
-    numeric = {found, *(recipe.column for recipe in recipes if recipe.kind == "number")}
-    typed = {
-        name: Recipe(name, "number")
-        for name in text
-        if name in numeric
-        and not as_text
-        and profiles[name].only["plain"] == profiles[name].present
-    }
-    if needs_label and found:
-        typed[found] = Recipe(found, "number", missing=codes)
-        if found in text:
-            truths = kind_of(found, "text", profiles[found], codes_too=False) == "boolean"
-            typed[found] = schema.scalar(found, "boolean" if truths else "number")
-    numbers = {name: _as_number(r, available[name]).alias(name) for name, r in typed.items()}
-    kept = [numbers.pop(name) if name in numbers else quoted(name) for name in table.frame.columns]
-    nested = [numbers[found]] if needs_label and found in numbers else []
-    as_trained = [
-        replace(new, column=old.column) for new, old in zip(recipes, trained, strict=True)
+    recipes = [
+        replace(recipe, column=require(recipe.column, names), missing=codes) for recipe in trained
     ]
-    adapted = ColumnEncoder._of(Encoding(tuple(as_trained)))
-    frame = adapted.transform(table.frame).select(*kept, *nested, FEATURES)
-    return Prepared(adapted, frame, {"labelCol": found} if found else {}, schema)
+    label_column = _resolve("The label", label, names) if needs_label else match(label, names)
+    labels = [label_column] if label_column else []
+
+    with_conventions = [recipe.column for recipe in recipes if recipe.has_conventions]
+    profiles = _text_profiles(table.frame, with_conventions + labels, codes)
+    text_options = _text_options(table, options, codes)
+    profiled = ProfiledTable(dict(profiles), text_options, warnings=list(table.notes))
+    recipes = [
+        recipe.with_conventions(profiled) if recipe.column in profiles else recipe
+        for recipe in recipes
+    ]
+    profiled.warnings += _novelty_warnings(table.frame, recipes)
+
+    # The columns of the result that are converted to numbers, with the recipes that parse them.
+    converted: dict[str, Recipe] = {}
+    number_names = labels + [recipe.column for recipe in recipes if isinstance(recipe, Number)]
+    for name, profile in profiles.items():
+        if name in number_names and not as_text and profile.forms["plain"] == profile.present:
+            converted[name] = Number(name)
+    columns = {name: quoted(name) for name in table.frame.columns}
+    if needs_label and label_column:
+        converted[label_column] = _label_recipe(label_column, profiled)
+        # A label inside a struct becomes a column of its own.
+        columns.setdefault(label_column, available[label_column].column)
+    for name in converted.keys() & columns.keys():
+        columns[name] = _as_doubles(converted[name], available[name]).alias(name)
+
+    # The features keep the names that they had in training.
+    pairs = zip(recipes, trained, strict=True)
+    encoding = Encoding(tuple(replace(recipe, column=old.column) for recipe, old in pairs))
+    adapted = ColumnEncoder._of(encoding)
+    frame = adapted.transform(table.frame).select(*columns.values(), FEATURES)
+    roles = {"labelCol": label_column} if label_column else {}
+    return Prepared(adapted, frame, roles, Schema(encoding, [], profiled.warnings))

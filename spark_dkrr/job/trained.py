@@ -1,4 +1,4 @@
-"""The pipeline in the output of a tune run.
+"""Saving and loading the pipeline in the output of a tune run.
 
 MLlib's own reader takes a path for a pattern, and its writer starts a Python worker for each core
 of the cluster to write one line. So the two stages are saved and loaded here, in MLlib's layout.
@@ -29,6 +29,7 @@ Stages = tuple[ColumnEncoder, KernelRidgeRegressionModel]
 def save(
     spark: SparkSession, output: Output, encoder: ColumnEncoder, model: KernelRidgeRegressionModel
 ) -> None:
+    """Write both stages as a `PipelineModel`, and check that they can be read again."""
     folder = output.new / "model"
     encoder.write().session(spark).save((folder / f"stages/0_{encoder.uid}").uri)
     model.write().session(spark).save((folder / f"stages/1_{model.uid}").uri)
@@ -46,35 +47,50 @@ def save(
         serving.read_back(folder)
 
 
-def _load(spark: SparkSession, path: str) -> Stages:
+def _load_stages(spark: SparkSession, path: str) -> Stages:
     with saved_form.refusing_damage(path):
-        uids = json.loads(metadata_lines(spark, path)[0][0])["paramMap"]["stageUids"]
+        line, _ = metadata_lines(spark, path)[0]
+        uids = json.loads(line)["paramMap"]["stageUids"]
         if len(uids) != 2 or not uids[0].startswith("ColumnEncoder"):
             raise ModelFormatError(
                 f"The pipeline at {path} was not written by tune. Apply it with PipelineModel.load."
             )
-        first, second = (storage.join(path, "stages", f"{i}_{uid}") for i, uid in enumerate(uids))
-        return ColumnEncoder.load(first), KernelRidgeRegressionModel.load(second)
+        encoder = ColumnEncoder.load(storage.join(path, "stages", f"0_{uids[0]}"))
+        model = KernelRidgeRegressionModel.load(storage.join(path, "stages", f"1_{uids[1]}"))
+        return encoder, model
 
 
 def load(spark: SparkSession, flag: str, given: str) -> Stages:
-    """If a swap was cut short, the output that was set aside stands in."""
+    """Load the stages from the output of a tune run, or from the `model` folder in it.
+
+    If an overwrite of that output was cut short, the earlier output that was set aside stands in.
+    """
     path = storage.absolute(spark, given).rstrip("/")
     parent, _, name = path.rpartition("/")
+    backup = f"{parent}/{set_aside(name)}/model"
     places = [f"{path}/model", path]
     # The root of a bucket has nothing beside it.
-    places += [] if parent.endswith("/") else [f"{parent}/{set_aside(name)}/model"]
+    if not parent.endswith("/"):
+        places.append(backup)
     failures = []
     for place in places:
-        if storage.exists(spark, storage.join(place, "stages")):
-            try:
-                stages = _load(spark, place)
-            except ModelFormatError as error:
-                failures.append(error)
-                continue
-            if place not in places[:2]:
-                log.warning("%s %s is not whole, so the model in %s is used.", flag, given, place)
-            return stages
+        if not storage.exists(spark, storage.join(place, "stages")):
+            continue
+        try:
+            stages = _load_stages(spark, place)
+        except ModelFormatError as error:
+            failures.append(error)
+            continue
+        if place == backup:
+            log.warning("%s %s is not whole, so the model in %s is used.", flag, given, place)
+        return stages
     if failures:
         raise failures[0]
     raise ParameterError(f"{flag} {given} holds no model. Give the --output of a tune run.")
+
+
+def load_as_one_model(spark: SparkSession, flag: str, given: str) -> serving.LocalModel:
+    """Load both stages as one model of the raw columns, as `load_local` does without Spark."""
+    encoder, model = load(spark, flag, given)
+    params = {param.name: value for param, value in model.extractParamMap().items()}
+    return serving.LocalModel(model._model, params, encoder._encoding())

@@ -1,4 +1,4 @@
-"""The tune command."""
+"""The tune command: read a table, fit a model, measure it, and write it with its report."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from typing import Any
 from pyspark.sql import SparkSession
 
 import spark_dkrr
+from spark_dkrr.columns.schema import LEFT_OUT
 from spark_dkrr.engine.journal import log
 from spark_dkrr.errors import ParameterError
 from spark_dkrr.fit.refit import refit_settings
@@ -28,20 +29,25 @@ from spark_dkrr.ml.encoder import FEATURES
 from spark_dkrr.ml.estimator import KernelRidgeRegression
 from spark_dkrr.ml.model import KernelRidgeRegressionModel
 from spark_dkrr.ml.predicting import check_compression
+from spark_dkrr.ml.serving import LocalModel
 from spark_dkrr.model.record import as_json
 from spark_dkrr.report.page import render
 from spark_dkrr.training.settings import check_positive
 
-_FROM_SUMMARY = (
+#: The attributes of the model's summary that summary.json has as they are.
+_SUMMARY_VALUES = (
     *("rows", "skippedRows", "kernel", "kernelParameters", "bandwidth", "regParam", "criterion"),
     *("score", "numSubsets", "numValidationSubsets", "degreesOfFreedom", "heldOutRmse"),
     *("converged", "diagnostics", "localExperts", "compression"),
     *("timeCol", "forwardRmse", "lastPeriodRmse", "numCenters", "searchDue"),
 )
+#: Those that are pandas frames, which it has as lists of rows.
+_SUMMARY_TABLES = ("subsetProfile", "newtonPath", "members", "errorsByGroup")
+_LIBRARIES = ("numpy", "scipy", "pyarrow", "pandas")
 
 
 def estimator_for(options: Namespace) -> KernelRidgeRegression:
-    """The estimator, after every check that needs no Spark."""
+    """Return the estimator that the flags describe, after every check that needs no Spark."""
     params = {"handleInvalid": "keep", **flags.chosen_params(options, flags.TUNE_PARAMS)}
     estimator = KernelRidgeRegression(featuresCol=FEATURES, **params)
     estimator._settings()
@@ -52,40 +58,83 @@ def estimator_for(options: Namespace) -> KernelRidgeRegression:
     return estimator
 
 
-def _facts(
+def _model_facts(
     spark: SparkSession, model: KernelRidgeRegressionModel, training: prepare.Prepared
 ) -> dict[str, Any]:
+    """Return the entries of summary.json that describe the fit."""
     summary = model.summary
-    tables = {
-        name: getattr(summary, name)
-        for name in ("subsetProfile", "newtonPath", "members", "errorsByGroup")
-    }
-    relevance = summary.featureRelevance
-    libraries = {name: metadata.version(name) for name in ("numpy", "scipy", "pyarrow", "pandas")}
-    return {
+    facts = {
         "label": model.getLabelCol(),
-        "features": [recipe.column for recipe in training.encoder._encoding().used],
-        **{name: getattr(summary, name) for name in _FROM_SUMMARY},
-        **{name: None if t is None else t.to_dict("records") for name, t in tables.items()},
-        "featureRelevance": None if relevance is None else relevance.to_dict(),
-        "columns": training.schema.columns,
-        "parameters": {param.name: model.getOrDefault(param) for param in model.params},
-        "seed": model.getSeed(),
-        "versions": {
-            "spark-dkrr": spark_dkrr.__version__,
-            "spark": spark.version,
-            "python": platform.python_version(),
-            **libraries,
-        },
+        "features": [recipe.column for recipe in training.schema.encoding.used],
     }
+    for name in _SUMMARY_VALUES:
+        facts[name] = getattr(summary, name)
+    for name in _SUMMARY_TABLES:
+        table = getattr(summary, name)
+        facts[name] = None if table is None else table.to_dict("records")
+    relevance = summary.featureRelevance
+    facts["featureRelevance"] = None if relevance is None else relevance.to_dict()
+    facts["columns"] = training.schema.columns
+    facts["parameters"] = {param.name: model.getOrDefault(param) for param in model.params}
+    facts["seed"] = model.getSeed()
+    facts["versions"] = {
+        "spark-dkrr": spark_dkrr.__version__,
+        "spark": spark.version,
+        "python": platform.python_version(),
+        **{name: metadata.version(name) for name in _LIBRARIES},
+    }
+    return facts
 
 
-def _announce(training: prepare.Prepared) -> None:
-    for column in training.schema.columns:
-        if column["readAs"] == "left out" and column["detail"] != "as asked":
-            log.info("  %r is left out: %s", column["name"], column["detail"])
+def _log_schema(training: prepare.Prepared) -> None:
+    """Tell the user before the fit which columns are left out, and what looks wrong."""
+    for note in training.schema.columns:
+        if note["readAs"] == LEFT_OUT and note["detail"] != prepare.AS_ASKED:
+            log.info("  %r is left out: %s", note["name"], note["detail"])
     for warning in training.schema.warnings:
         log.warning("%s", warning)
+
+
+def _fit(
+    options: Namespace,
+    estimator: KernelRidgeRegression,
+    training: prepare.Prepared,
+    earlier: LocalModel | None,
+) -> KernelRidgeRegressionModel:
+    """Fit or refit the training table, and compress the model if the flags ask for that."""
+    estimator.setParams(**training.roles)
+    model = estimator.refit(earlier, training.frame) if earlier else estimator.fit(training.frame)
+    if options.compress_centers or options.compress_tolerance:
+        log.info("Compressing")
+        model = model.compress(options.compress_centers, options.compress_tolerance)
+    return model
+
+
+def _check_test_rmse(rmse: float, limit: float | None) -> None:
+    # An error of NaN fails too.
+    if limit is not None and not rmse <= limit:
+        raise NotGoodEnough(
+            f"The test RMSE, {rmse:.6g}, is above --max-test-rmse ({limit:g}). Nothing was written."
+        )
+
+
+def _result_line(title: str, text: str) -> str:
+    """Return a line that is aligned with those of the model's summary."""
+    return f"{title:<20}{text}"
+
+
+def _write(
+    spark: SparkSession,
+    output: Output,
+    training: prepare.Prepared,
+    model: KernelRidgeRegressionModel,
+    facts: dict[str, Any],
+) -> None:
+    log.info("Writing")
+    trained.save(spark, output, training.encoder, model)
+    output.write("scores.csv", model.summary.scores.to_csv(index=False))
+    output.write("summary.json", json.dumps(as_json(facts), indent=2) + "\n")
+    output.write("report.html", render(model.summary, facts))
 
 
 def train(
@@ -94,83 +143,78 @@ def train(
     table: Table,
     test: Table | None,
     output: Output | None,
-    earlier: KernelRidgeRegressionModel | None = None,
+    earlier: LocalModel | None = None,
 ) -> str:
-    """Fit, measure and write. Returns the result as a few lines."""
+    """Fit `table`, measure the model on `test` and write it. Return the result as a few lines."""
     started = time.perf_counter()
+    spark = table.frame.sparkSession
     settings = estimator._settings()
     if earlier:
         settings = refit_settings(earlier._model, settings)
         options.timeCol = settings.time_col
-    training = prepare.for_training(table, options, settings.accurate)
-    _announce(training)
-    label = training.roles["labelCol"]
-    testing = test and prepare.for_scoring(test, training.encoder, label, options, True)
-    later = [f"--test: {warning}" for warning in testing.schema.warnings] if testing else []
+    training = prepare.for_training(table, options, coded=settings.accurate)
+    _log_schema(training)
+    testing = None
+    later_warnings = []
+    if test:
+        label = training.roles["labelCol"]
+        testing = prepare.for_scoring(test, training.encoder, label, options, needs_label=True)
+        later_warnings = [f"--test: {warning}" for warning in testing.schema.warnings]
     timings = {"reading the columns": time.perf_counter() - started}
+
     with output.staged() if output else nullcontext():
-        estimator.setParams(**training.roles)
-        model = (
-            estimator.refit(earlier, training.frame) if earlier else estimator.fit(training.frame)
-        )
-        if options.compress_centers or options.compress_tolerance:
-            log.info("Compressing")
-            model = model.compress(options.compress_centers, options.compress_tolerance)
-        later += model.summary.warnings
-        for warning in later:
+        model = _fit(options, estimator, training, earlier)
+        later_warnings += model.summary.warnings
+        for warning in later_warnings:
             log.warning("%s", warning)
-        log.info("Measuring")
-        facts = _facts(table.frame.sparkSession, model, training)
-        baselines = evaluate.fit_baselines(training.frame, model)
-        facts["baselineHeldOutRmse"] = baselines.held_out
+        # The warnings, with which the summary's text ends, are in the log already.
         lines = [repr(model.summary).partition("\nwarning ")[0]]
+
+        log.info("Measuring")
+        facts = _model_facts(spark, model, training)
+        baselines = evaluate.fit_baselines(training.frame, model)
+        facts["baselineHeldOutRmse"] = baselines.held_out_rmse
         if testing:
-            rows, held, errors = evaluate.measure(
-                testing.frame, testing.roles["labelCol"], model, baselines
-            )
-            rmse = errors.pop("model")
-            facts |= {"testRows": rows, "testRmse": rmse, "baselineTestRmse": errors}
-            facts["testCoverage"] = held
-            others = ", ".join(f"{name} {error:.5g}" for name, error in errors.items())
-            lines.append(f"{'test RMSE':<20}{rmse:.5g} ({others})")
-            if options.max_test_rmse is not None and not rmse <= options.max_test_rmse:
-                raise NotGoodEnough(
-                    f"The test RMSE, {rmse:.6g}, is above --max-test-rmse "
-                    f"({options.max_test_rmse:g}). Nothing was written."
-                )
-        facts["warnings"] = training.schema.warnings + later
-        facts["timings"] = (
-            timings | model.summary.timings | {"total": time.perf_counter() - started}
-        )
+            errors = evaluate.measure(testing.frame, testing.roles["labelCol"], model, baselines)
+            _check_test_rmse(errors.rmse, options.max_test_rmse)
+            facts["testRows"] = errors.rows
+            facts["testRmse"] = errors.rmse
+            facts["baselineTestRmse"] = errors.baseline_rmse
+            facts["testCoverage"] = errors.coverage
+            others = ", ".join(f"{name} {rmse:.5g}" for name, rmse in errors.baseline_rmse.items())
+            lines.append(_result_line("test RMSE", f"{errors.rmse:.5g} ({others})"))
+        facts["warnings"] = training.schema.warnings + later_warnings
+        timings |= model.summary.timings
+        timings["total"] = time.perf_counter() - started
+        facts["timings"] = timings
+
         if output:
-            log.info("Writing")
-            trained.save(table.frame.sparkSession, output, training.encoder, model)
-            output.write("scores.csv", model.summary.scores.to_csv(index=False))
-            output.write("summary.json", json.dumps(as_json(facts), indent=2) + "\n")
-            output.write("report.html", render(model.summary, facts))
-            lines.append(f"{'written to':<20}{options.output} (see report.html)")
+            _write(spark, output, training, model, facts)
+            lines.append(_result_line("written to", f"{options.output} (see report.html)"))
     return "\n".join(lines)
 
 
 def _run(options: Namespace, estimator: KernelRidgeRegression, spark: SparkSession) -> str:
     output = Output(spark, options.output, "tune", options.overwrite)
-    output.check([options.input, *filter(None, [options.test])])
-    earlier = None
-    if options.reuse:
-        encoder, earlier = trained.load(spark, "--reuse", options.reuse)
-        earlier._model = earlier._model._replace(encoding=encoder._encoding())
+    output.check([options.input, options.test] if options.test else [options.input])
+    earlier = trained.load_as_one_model(spark, "--reuse", options.reuse) if options.reuse else None
     log.info("Reading %s", options.input)
-    wanted = [options.labelCol, *(options.features or ())]
-    table = without_totals(read(spark, options.input, options, wanted), options)
+    needed_columns = [options.labelCol, *(options.features or ())]
+    table = without_totals(read(spark, options.input, options, needed_columns), options)
+    files = list(table.files)
     test = None
     if options.test:
-        last = table.frame.schema.fields[-1].metadata or {}
-        test = read(spark, options.test, options, wanted, last.get("numFeatures", 0))
+        # A LIBSVM file does not state its width, so the test rows take that of the training rows.
+        last_column = table.frame.schema.fields[-1]
+        num_features = (last_column.metadata or {}).get("numFeatures", 0)
+        test = read(spark, options.test, options, needed_columns, num_features)
         test = without_totals(test, options)
-    output.check([*table.files, *(test.files if test else ())])
+        files += test.files
+    output.check(files)
     with parsed_once(table):
         return train(options, estimator, table, test, output, earlier)
 
 
 def plan(options: Namespace) -> Callable[[SparkSession], str]:
+    """Check the flags before Spark starts, and return the function that runs the command."""
     return partial(_run, options, estimator_for(options))

@@ -1,8 +1,9 @@
-"""The pipeline stage that applies recipes."""
+"""The pipeline stage that turns raw columns into features."""
 
 from __future__ import annotations
 
 import json
+from typing import Any
 
 import pyarrow as pa
 from pyspark.ml import Transformer
@@ -20,13 +21,38 @@ from spark_dkrr.engine.udf import arrow_function
 from spark_dkrr.ml.persistence import StageReader, StageWriter
 from spark_dkrr.ml.sources import RECIPES, all_sources
 
+#: The column in which the job's encoder puts the features.
 FEATURES = "dkrr_features"
 
 
 class ColumnEncoder(Transformer, HasOutputCol, MLReadable["ColumnEncoder"], MLWritable):
     """The first stage of a pipeline that the tuning job saves: raw columns in, features out.
 
-    It finds its columns by name, fills in what is missing, and never drops a row.
+    It finds its columns by name, fills in what is missing, and never drops a row. The job makes
+    it, and `PipelineModel.load` brings it back. The estimator needs none: given `featuresCols`,
+    its model encodes raw columns itself. The constructor takes no arguments.
+
+    Attributes
+    ----------
+    recipes : Param
+        How each raw column becomes features, as a list of dictionaries in the saved form.
+    outputCol : Param
+        The column that `transform` adds. The job names it "dkrr_features".
+
+    Examples
+    --------
+    >>> from pyspark.ml import PipelineModel
+    >>> from spark_dkrr.job.cli import main
+    >>> table = pd.DataFrame({"size": np.arange(40), "town": ["Bonn", "Nice"] * 20})
+    >>> table.assign(price=table["size"] ** 2).to_csv(f"{folder}/homes.csv", index=False)
+    >>> paths = ["--input", f"{folder}/homes.csv", "--output", f"{folder}/tuned"]
+    >>> status = main(["tune", "--label", "price", *paths])  # doctest: +ELLIPSIS
+    rows...
+    >>> encoder = PipelineModel.load(f"{folder}/tuned/model").stages[0]
+    >>> [recipe["kind"] for recipe in encoder.getOrDefault("recipes")]
+    ['number', 'category']
+    >>> encoder.transform(spark.createDataFrame(table[3:4])).first().dkrr_features
+    [3.0, 0.0, 1.0]
     """
 
     recipes: Param[list[dict[str, object]]] = Param(
@@ -40,25 +66,94 @@ class ColumnEncoder(Transformer, HasOutputCol, MLReadable["ColumnEncoder"], MLWr
     def _encoding(self) -> Encoding:
         return Encoding.from_json(self.getOrDefault("recipes"))
 
-    def _transform(self, dataset: DataFrame) -> DataFrame:
-        encoding, available = self._encoding(), all_sources(dataset)
-        inputs = [available[require(r.column, list(available))].cells_for(r) for r in encoding.used]
+    def transform(self, dataset: DataFrame, params: Any = None) -> DataFrame:
+        """Add the features to a DataFrame of raw columns. Like any transform, it is lazy.
 
-        def on_batch(*columns: pa.Array) -> pa.Array:
+        Parameters
+        ----------
+        dataset : pyspark.sql.DataFrame
+            Rows with the columns of the recipes, in any order and letter case.
+        params : dict, optional
+            Values by Param that override the encoder's for this call.
+
+        Returns
+        -------
+        pyspark.sql.DataFrame
+            `dataset` with one more column, `outputCol`, an array of doubles. Its metadata has the
+            names of the features and the recipes, which a model that is fitted on it keeps.
+
+        Raises
+        ------
+        DataError
+            If a column is missing, or is a vector where a single value was trained, or the reverse.
+
+        Examples
+        --------
+        >>> from spark_dkrr import ColumnEncoder
+        >>> encoder = ColumnEncoder()
+        >>> recipes = [{"column": "size", "kind": "number", "fill": [80.0], "unit": "m2"}]
+        >>> rows = spark.createDataFrame([("120 m2",), ("n/a",)], ["size"])
+        >>> encoded = encoder.transform(rows, {encoder.recipes: recipes, encoder.outputCol: "x"})
+        >>> [row.x for row in encoded.collect()]
+        [[120.0], [80.0]]
+        """
+        return super().transform(dataset, params)
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        encoding = self._encoding()
+        available = all_sources(dataset)
+        cells = [
+            available[require(recipe.column, list(available))].cells_for(recipe)
+            for recipe in encoding.used
+        ]
+
+        def encode_batch(*columns: pa.Array) -> pa.Array:
             return as_lists(encoding.encode(columns))
 
         ship_package(dataset.sparkSession)
-        numeric = [{"idx": j, "name": one.name} for j, one in enumerate(encoding.features)]
+        attributes = [
+            {"idx": index, "name": feature.name} for index, feature in enumerate(encoding.features)
+        ]
         metadata = {
-            "ml_attr": {"attrs": {"numeric": numeric}, "num_attrs": len(numeric)},
+            "ml_attr": {"attrs": {"numeric": attributes}, "num_attrs": len(attributes)},
             RECIPES: json.dumps(self.getOrDefault("recipes")),
         }
-        features = arrow_function(on_batch, "array<double>")(*inputs)
+        features = arrow_function(encode_batch, "array<double>")(*cells)
         return dataset.select(F.col("*"), features.alias(self.getOutputCol(), metadata=metadata))
 
     def write(self) -> MLWriter:
+        """Return a writer that saves the encoder. `save(path)` is short for its use.
+
+        Returns
+        -------
+        pyspark.ml.util.MLWriter
+            A writer with `overwrite` and `save`.
+
+        Examples
+        --------
+        >>> from spark_dkrr import ColumnEncoder
+        >>> encoder = ColumnEncoder()
+        >>> encoder.write().overwrite().save(f"{folder}/encoder")
+        >>> ColumnEncoder.load(f"{folder}/encoder").uid == encoder.uid
+        True
+        """
         return StageWriter(self)
 
     @classmethod
     def read(cls) -> MLReader[ColumnEncoder]:
+        """Return a reader of a saved encoder. `load(path)` is short for its use.
+
+        Returns
+        -------
+        pyspark.ml.util.MLReader
+            A reader with `load`.
+
+        Examples
+        --------
+        >>> from spark_dkrr import ColumnEncoder
+        >>> encoder = ColumnEncoder()
+        >>> encoder.copy({encoder.outputCol: "x"}).save(f"{folder}/named")
+        >>> ColumnEncoder.read().load(f"{folder}/named").getOutputCol()
+        'x'
+        """
         return StageReader(cls)

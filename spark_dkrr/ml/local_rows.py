@@ -1,4 +1,4 @@
-"""What `predict` is given, as features. Whatever has names is matched by name."""
+"""Turning what `predict` is given into features. Whatever has names is matched by name."""
 
 from __future__ import annotations
 
@@ -7,17 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spark_dkrr.columns import novelty
 from spark_dkrr.columns.encoding import Encoding
-from spark_dkrr.columns.frames import Named, cells_for
+from spark_dkrr.columns.frames import NamedColumns, cells_for
+from spark_dkrr.columns.kinds import Number
 from spark_dkrr.columns.names import is_unnamed
-from spark_dkrr.columns.recipe import Recipe
 from spark_dkrr.errors import DataError
 from spark_dkrr.kernels import Array
 from spark_dkrr.model.model import Model
 
 
 class LocalRows(NamedTuple):
+    """A matrix of features, with the warnings that its rows call for."""
+
     x: Array
     #: Whether one row was given, and not a table of one.
     single: bool
@@ -25,14 +26,19 @@ class LocalRows(NamedTuple):
 
 
 def _dense(value: Any) -> Any:
+    """Return a Spark Vector or a SciPy sparse matrix as an array, and anything else as it is."""
     for method in ("toArray", "toarray"):
-        value = getattr(value, method)() if hasattr(type(value), method) else value
+        if hasattr(type(value), method):
+            return getattr(value, method)()
     return value
 
 
-def _shaped(value: Any, width: int, dtype: type) -> Array:
-    listed = isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object)
-    rows: Array = np.asarray([_dense(one) for one in value] if listed else _dense(value), dtype)
+def _as_rows(value: Any, width: int, dtype: type) -> Array:
+    """Return one row or a matrix of rows as an array, after checking its width."""
+    holds_objects = getattr(value, "dtype", None) == np.dtype(object)
+    if isinstance(value, list | tuple) or holds_objects:
+        value = [_dense(item) for item in value]
+    rows: Array = np.asarray(_dense(value), dtype)
     if rows.ndim not in (1, 2) or rows.shape[-1] != width:
         raise DataError(
             f"The model has {width} features, but got an array of shape {rows.shape}. Give one "
@@ -41,69 +47,101 @@ def _shaped(value: Any, width: int, dtype: type) -> Array:
     return rows
 
 
-def _from_numbers(model: Model, value: Any) -> LocalRows:
-    rows, encoding = _shaped(value, model.predictor.width, np.float64), model.encoding
-    x, said = np.atleast_2d(rows), []
-    if encoding and len(encoding.used) in (1, x.shape[1]):
-        pieces = [x] if len(encoding.used) == 1 else x.T[:, :, None]
-        for recipe, values in zip(encoding.used, pieces, strict=True):
-            if len(recipe.low) == values.shape[1] and np.isfinite(values).any():
-                said += novelty.warnings(recipe, novelty.examine(recipe, values))
-    return LocalRows(x, rows.ndim == 1, said)
+def _range_warnings(encoding: Encoding, x: Array) -> list[str]:
+    """Warn of features far outside the training range, where features are the columns' values."""
+    if len(encoding.used) == 1:
+        columns = [x]
+    elif len(encoding.used) == x.shape[1]:
+        columns = np.hsplit(x, x.shape[1])
+    else:
+        return []
+    warnings = []
+    for recipe, values in zip(encoding.used, columns, strict=True):
+        if len(recipe.low) == values.shape[1] and np.isfinite(values).any():
+            warnings += recipe.warnings(recipe.examine(values))
+    return warnings
 
 
-def _from_columns(recipes: Sequence[Recipe], columns: Sequence[Any], single: bool) -> LocalRows:
-    features, said = [], []
-    for recipe, column in zip(recipes, columns, strict=True):
+def _from_features(model: Model, value: Any) -> LocalRows:
+    """Take rows of numbers that need no encoding."""
+    rows = _as_rows(value, model.predictor.width, np.float64)
+    x = np.atleast_2d(rows)
+    warnings = _range_warnings(model.encoding, x) if model.encoding else []
+    return LocalRows(x, rows.ndim == 1, warnings)
+
+
+def _from_raw_columns(encoding: Encoding, columns: Sequence[Any], single: bool) -> LocalRows:
+    """Encode the values of each used column, and check them against the training rows."""
+    features = []
+    warnings = []
+    for recipe, column in zip(encoding.used, columns, strict=True):
         cells = cells_for(recipe, column)
         values = recipe.values(cells)
         features.append(recipe.encode(values))
-        said += novelty.warnings(recipe, novelty.examine(recipe, values, cells))
-    return LocalRows(np.hstack(features), single, said)
+        warnings += recipe.warnings(recipe.examine(values, cells))
+    return LocalRows(np.hstack(features), single, warnings)
 
 
 def raw_width(encoding: Encoding) -> int:
-    """The length of a row of raw values, with the elements of its vectors in their place."""
-    return sum(len(r.fill) if r.kind == "vector" else 1 for r in encoding.recipes)
+    """Return the length of a row of raw values, with the elements of its vectors in their place."""
+    return sum(recipe.raw_width for recipe in encoding.recipes)
 
 
-def _by_position(encoding: Encoding, value: Any) -> LocalRows:
-    rows = _shaped(value, raw_width(encoding), object)
-    ends = np.cumsum([raw_width(Encoding((recipe,))) for recipe in encoding.recipes])
-    pieces = zip(encoding.recipes, np.split(np.atleast_2d(rows), ends[:-1], 1), strict=True)
-    columns = [(p if r.kind == "vector" else p[:, 0]).tolist() for r, p in pieces if r.features()]
-    return _from_columns(encoding.used, columns, rows.ndim == 1)
+def _from_raw_rows(encoding: Encoding, value: Any) -> LocalRows:
+    """Take rows of raw values without names, in the order of the training columns."""
+    rows = _as_rows(value, raw_width(encoding), object)
+    matrix = np.atleast_2d(rows)
+    columns = []
+    start = 0
+    for recipe in encoding.recipes:
+        end = start + recipe.raw_width
+        if recipe.is_used:
+            values = matrix[:, start:end] if recipe.is_vector else matrix[:, start]
+            columns.append(values.tolist())
+        start = end
+    return _from_raw_columns(encoding, columns, rows.ndim == 1)
 
 
-def _by_name(model: Model, named: Named, vector: str, several: list[str] | None) -> LocalRows:
+def _from_named(
+    model: Model, table: NamedColumns, features_col: str, features_cols: list[str] | None
+) -> LocalRows:
+    """Take a vector column, raw columns or numeric columns from a table by name."""
     encoding = model.encoding
-    if not several and named.has(vector):
-        vectors = [_dense(one) for one in named.get(vector, vector=True)]
-        rows = _from_numbers(model, vectors or np.zeros((0, model.predictor.width)))
-        return rows._replace(single=named.single)
+    if not features_cols and table.has(features_col):
+        vectors = [_dense(vector) for vector in table.get(features_col, vector=True)]
+        rows = _from_features(model, vectors or np.zeros((0, model.predictor.width)))
+        return rows._replace(single=table.is_single_row)
     if encoding and not encoding.is_plain:
-        pairs = encoding.paired(several or [recipe.column for recipe in encoding.recipes])
-        columns = [named.get(name, recipe.kind == "vector") for name, recipe in pairs]
-        return _from_columns(encoding.used, columns, named.single)
-    number, names = Recipe("", "number"), several or model.record.features
-    x = np.column_stack([number.values(cells_for(number, named.get(name))) for name in names])
-    return _from_numbers(model, x)._replace(single=named.single)
+        pairs = encoding.paired(features_cols or [recipe.column for recipe in encoding.recipes])
+        columns = [table.get(name, recipe.is_vector) for name, recipe in pairs]
+        return _from_raw_columns(encoding, columns, table.is_single_row)
+    numbers = []
+    for name in features_cols or model.record.features:
+        recipe = Number(name)
+        numbers.append(recipe.values(cells_for(recipe, table.get(name))))
+    return _from_features(model, np.column_stack(numbers))._replace(single=table.is_single_row)
 
 
 def local_rows(
     model: Model, value: Any, vector: str, several: list[str] | None, raw: bool
 ) -> LocalRows:
-    """`vector` and `several` are featuresCol and featuresCols. `raw` is for rows with no names."""
-    named = Named.of(value)
-    nameless = not several and not raw and all(map(is_unnamed, model.record.features))
+    """Return the features of one row or a table, in any of Python's usual containers.
+
+    `vector` and `several` are the Params featuresCol and featuresCols. `raw` is whether a row
+    without names holds raw values, and not features.
+    """
+    table = NamedColumns.of(value)
+    is_series = table is not None and table.is_single_row and hasattr(value, "iloc")
+    if table and is_series and not (several or raw or table.has(vector)):
+        # A model that knows no names has none to match with the index of a Series.
+        knows_names = not all(map(is_unnamed, model.record.features))
+        table = table if knows_names else None
     try:
-        if named and not (
-            nameless and hasattr(value, "iloc") and named.single and not named.has(vector)
-        ):
-            return _by_name(model, named, vector, several)
+        if table:
+            return _from_named(model, table, vector, several)
         if raw and model.encoding:
-            return _by_position(model.encoding, value)
-        return _from_numbers(model, value)
+            return _from_raw_rows(model.encoding, value)
+        return _from_features(model, value)
     except DataError:
         raise
     except (TypeError, ValueError) as error:

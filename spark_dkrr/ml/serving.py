@@ -1,4 +1,4 @@
-"""A saved model, read with no JVM and no PySpark."""
+"""Reading a saved model or pipeline with no JVM and no PySpark."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import json
 import math
 import os
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import pyarrow as pa
@@ -18,108 +18,185 @@ from spark_dkrr.errors import ModelFormatError
 from spark_dkrr.ml.predicting import Predicting
 from spark_dkrr.ml.specs import DEFAULTS
 from spark_dkrr.model import saved_form
+from spark_dkrr.model.model import Model
 
 MODEL_CLASS = "spark_dkrr.KernelRidgeRegressionModel"
 ENCODER_CLASS = "spark_dkrr.ColumnEncoder"
+#: The pieces of a model's arrays that are decoded at a time, to bound the memory beside the model.
+_PIECES_PER_BATCH = 16
+#: Every saved array has elements of 64 bits.
+_BYTES_PER_ELEMENT = 8
 
 
-def _files(folder: Place) -> list[Place]:
+class LocalModel(Predicting):
+    """A fitted model that needs no Spark. `load_local` returns one.
+
+    It has the Spark model's `summary` and `numFeatures`, and its methods for local rows: `predict`,
+    `predictInterval`, `predictQuantiles`, `predictContributions`, `contributionNames` and
+    `contributionError`. They give the same numbers, with the Params that the model was saved with.
+
+    Parameters
+    ----------
+    fitted : Model
+        The contents of a model stage.
+    params : dict
+        The values of that stage's Params, by name.
+    encoding : Encoding, optional
+        The recipes of a `ColumnEncoder` before that stage. The result then does the work of both.
+
+    Examples
+    --------
+    >>> from spark_dkrr import KernelRidgeRegression, load_local
+    >>> x = np.linspace(0, 3, 60)
+    >>> rows = spark.createDataFrame(pd.DataFrame({"x": x, "label": 2 * x}))
+    >>> KernelRidgeRegression(featuresCols=["x"]).fit(rows).save(f"{folder}/line")
+    >>> served = load_local(f"{folder}/line")
+    >>> served.summary.features, served.numFeatures
+    (['x'], 1)
+    """
+
+    def __init__(
+        self, fitted: Model, params: Mapping[str, Any], encoding: Encoding | None = None
+    ) -> None:
+        # In format 1, only the encoder's stage has the recipes.
+        self._model = Model(fitted.predictor, fitted.record, encoding or fitted.encoding)
+        self._params = params
+        self._has_codes = encoding is not None and any(recipe.coded for recipe in encoding.recipes)
+
+    def _takes_raw(self) -> bool:
+        # A row without names is taken for features, but nobody can know an encoder's codes.
+        return self._has_codes or super()._takes_raw()
+
+    def _value(self, name: str) -> Any:
+        return self._params.get(name, DEFAULTS.get(name))
+
+
+def _visible_files(folder: Place) -> list[Place]:
+    """Return a folder's entries without Hadoop's checksums and markers."""
     names = folder.children()
     if names is None:
         raise FileNotFoundError(f"{folder.path} is missing")
     return [folder / name for name in sorted(names) if not name.startswith((".", "_"))]
 
 
-def _lines(stage: Place) -> list[str]:
-    files = (file for file in _files(stage / "metadata") if file.children() is None)
-    return [line for file in files for line in file.read().decode().split("\n")]
+def _metadata_lines(stage: Place) -> list[str]:
+    files = [file for file in _visible_files(stage / "metadata") if file.children() is None]
+    return [line for file in files for line in file.read().decode().split("\n") if line]
 
 
-def _class(stage: Place) -> str:
-    return str(json.loads(next(filter(None, _lines(stage))))["class"])
+def _metadata(stage: Place, class_name: str) -> dict[str, Any]:
+    """Return the metadata of one of this package's stages, which must be of the class named."""
+    return saved_form.current(_metadata_lines(stage), stage.path, class_name)
 
 
-def _params(stage: Place, name: str) -> dict[str, Any]:
-    metadata = saved_form.current(_lines(stage), stage.path, name)
+def _param_values(metadata: Mapping[str, Any]) -> dict[str, Any]:
     return {**metadata["defaultParamMap"], **metadata["paramMap"]}
 
 
 def _pieces(folder: Place) -> Iterator[saved_form.Piece]:
-    for file in _files(folder):
-        for batch in pq.ParquetFile(pa.BufferReader(file.read())).iter_batches(batch_size=16):
+    """Yield the pieces of a stage's arrays from their Parquet files."""
+    for file in _visible_files(folder):
+        parquet = pq.ParquetFile(pa.BufferReader(file.read()))
+        for batch in parquet.iter_batches(batch_size=_PIECES_PER_BATCH):
             yield from zip(*(column.to_pylist() for column in batch.columns), strict=True)
 
 
 def _stages(path: Place) -> list[Place]:
+    """Return the folders of the stages in a model, a pipeline or the result of MLlib's tuning."""
     if (path / "bestModel").exists():
         return _stages(path / "bestModel")
     if (path / "stages").exists():
-        return [leaf for stage in _files(path / "stages") for leaf in _stages(stage)]
+        return [leaf for stage in _visible_files(path / "stages") for leaf in _stages(stage)]
     return [path]
 
 
-class LocalModel(Predicting):
-    """Has the Spark model's `summary`, and its methods that take local rows."""
-
-    def __init__(self, path: Place) -> None:
-        *before, last = _stages(path)
-        metadata = saved_form.current(_lines(last), last.path, MODEL_CLASS)
-        self._model = saved_form.decode(metadata, _pieces(last / metadata["data"]))
-        self._params = _params(last, MODEL_CLASS)
-        self._codes = False
-        for stage in before:
-            self._take_over(stage, path)
-
-    def _take_over(self, stage: Place, path: Place) -> None:
-        """Do the work of an earlier stage of the pipeline, or refuse."""
-        name = _class(stage)
-        if name == ENCODER_CLASS:
-            encoding = Encoding.from_json(_params(stage, name)["recipes"])
-            self._model = self._model._replace(encoding=encoding)
-            self._codes = any(recipe.coded for recipe in encoding.recipes)
-            return
-        if name.endswith(".VectorAssembler"):
-            columns = json.loads(_lines(stage)[0])["paramMap"]["inputCols"]
-            if len(columns) == self.numFeatures:
-                self._params["featuresCols"] = self._params.get("featuresCols") or columns
-                return
+def _read_pipeline(path: Place) -> LocalModel:
+    """Read the last stage, with the work of the stages before it, or refuse one of those."""
+    *earlier_stages, last = _stages(path)
+    metadata = _metadata(last, MODEL_CLASS)
+    fitted = saved_form.decode(metadata, _pieces(last / metadata["data"]))
+    params = _param_values(metadata)
+    encoding = None
+    for stage in earlier_stages:
+        description = json.loads(_metadata_lines(stage)[0])
+        class_name = description["class"]
+        if class_name == ENCODER_CLASS:
+            recipes = _param_values(_metadata(stage, ENCODER_CLASS))["recipes"]
+            encoding = Encoding.from_json(recipes)
+            continue
+        if class_name.endswith(".VectorAssembler"):
+            columns = description["paramMap"]["inputCols"]
+            # With one column for each feature, the assembler only puts them in order.
+            if len(columns) == LocalModel(fitted, params, encoding).numFeatures:
+                params["featuresCols"] = params.get("featuresCols") or columns
+                continue
         raise ModelFormatError(
-            f"The pipeline at {path.path} has a stage that needs Spark ({name}). Load its last "
-            "stage alone, and give that the finished features."
+            f"The pipeline at {path.path} has a stage that needs Spark ({class_name}). Load its "
+            "last stage alone, and give that the finished features."
         )
-
-    def _takes_raw(self) -> bool:
-        # Nobody can be expected to know the encoder's codes.
-        return self._codes or super()._takes_raw()
-
-    def _value(self, name: str) -> Any:
-        return self._params.get(name, DEFAULTS.get(name))
+    return LocalModel(fitted, params, encoding)
 
 
 def load_local(path: str | os.PathLike[str]) -> LocalModel:
-    """Load a model, a pipeline that ends in one, or the output folder of the tuning job."""
+    """Load a saved model to predict in this process, with no JVM and no PySpark.
+
+    Parameters
+    ----------
+    path : str or os.PathLike
+        A local folder, or a URI that `pyarrow.fs` can reach. It may hold a saved model, the output
+        of the tuning job, or a pipeline whose only other stage is the job's `ColumnEncoder` or a
+        `VectorAssembler` of plain columns. Of a `CrossValidatorModel`, the best model is read.
+
+    Returns
+    -------
+    LocalModel
+        An object with the Spark model's `summary`, `numFeatures`, `predict`, `predictInterval`,
+        `predictQuantiles`, `predictContributions`, `contributionNames` and `contributionError`.
+        It takes raw rows, as the training table had them, and matches their columns by name.
+
+    Raises
+    ------
+    ModelFormatError
+        If the model is missing, out of reach, damaged or from a newer release, or if a stage of
+        its pipeline needs Spark.
+
+    Examples
+    --------
+    >>> from spark_dkrr import KernelRidgeRegression, load_local
+    >>> x = np.linspace(0, 3, 60)
+    >>> rows = spark.createDataFrame(pd.DataFrame({"x": x, "label": np.sin(x)}))
+    >>> KernelRidgeRegression(featuresCols=["x"]).fit(rows).save(f"{folder}/sine")
+    >>> served = load_local(f"{folder}/sine")
+    >>> served.predict(pd.DataFrame({"x": [0.5, 1.5]})).round(1).tolist()
+    [0.5, 1.0]
+    """
     try:
         folder = reach(os.fspath(path))
-        folder = folder / "model" if (folder / "summary.json").exists() else folder
-        found = folder.children() is not None
+        if (folder / "summary.json").exists():
+            folder = folder / "model"
+        exists = folder.children() is not None
     except OSError as error:
         raise ModelFormatError(
             f"The model at {path} is out of reach without Spark ({error}). Give this process "
             "access, or copy the model to a local folder."
         ) from error
-    if not found:
+    if not exists:
         raise ModelFormatError(f"There is no model at {path}. Check the path.")
     with saved_form.refusing_damage(str(path)):
-        return LocalModel(folder)
+        return _read_pipeline(folder)
 
 
 def read_back(pipeline: Place) -> None:
     """Read every file of the job's pipeline, without holding a second copy of its arrays."""
-    for stage, name in zip(_stages(pipeline), (ENCODER_CLASS, MODEL_CLASS), strict=True):
-        metadata = saved_form.current(_lines(stage), stage.path, name)
-        arrays = metadata.get("arrays", {})
-        missing = Counter({key: 8 * math.prod(array["shape"]) for key, array in arrays.items()})
-        for key, _, data in _pieces(stage / metadata["data"]) if arrays else ():
-            missing[key] -= len(data)
-        if any(missing.values()):
+    for stage, class_name in zip(_stages(pipeline), (ENCODER_CLASS, MODEL_CLASS), strict=True):
+        metadata = _metadata(stage, class_name)
+        arrays = metadata.get("arrays")
+        if not arrays:
+            continue
+        unread_bytes: Counter[str] = Counter()
+        for name, array in arrays.items():
+            unread_bytes[name] = _BYTES_PER_ELEMENT * math.prod(array["shape"])
+        for name, _, data in _pieces(stage / metadata["data"]):
+            unread_bytes[name] -= len(data)
+        if any(unread_bytes.values()):
             raise ValueError("the model's arrays are not all there")

@@ -1,4 +1,4 @@
-"""Finding columns by name, and turning the three forms of features into one."""
+"""Finding a DataFrame's columns by name, and casting them to the cells or features that we read."""
 
 from __future__ import annotations
 
@@ -12,22 +12,28 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from spark_dkrr.columns.encoding import MAX_FEATURES, Encoding
+from spark_dkrr.columns.cells import MAX_FEATURES
+from spark_dkrr.columns.dates import SECONDS_PER_DAY, canonical_zone
+from spark_dkrr.columns.encoding import Encoding
 from spark_dkrr.columns.recipe import Recipe
+from spark_dkrr.columns.spec import NUMERIC_TYPES, ColumnType
 from spark_dkrr.errors import DataError, suggest
 
 #: The key in a column's metadata under which `ColumnEncoder` leaves its recipes.
 RECIPES = "spark_dkrr_recipes"
-_UNUSABLE = (T.ArrayType, T.MapType, T.StructType, T.BinaryType, T.UserDefinedType)
+_TYPES_WITHOUT_ENCODING = (T.ArrayType, T.MapType, T.StructType, T.BinaryType, T.UserDefinedType)
 
 
 def quoted(name: str) -> Column:
-    """The column of exactly this name, whatever dots or backticks it holds."""
+    """Return the column of exactly this name, whatever dots or backticks it holds."""
     return F.col("`" + name.replace("`", "``") + "`")
 
 
 def find(frame: DataFrame, name: str, param: str) -> tuple[Column, T.StructField]:
-    """A top-level column, in any letter case, or else a field of a struct."""
+    """Return the top-level column of this name in any letter case, or else a struct's field.
+
+    `param` is the Param that gave the name, for the error.
+    """
     fields = frame.schema.fields
     matches = [field for field in fields if field.name == name]
     matches = matches or [field for field in fields if field.name.lower() == name.lower()]
@@ -35,7 +41,8 @@ def find(frame: DataFrame, name: str, param: str) -> tuple[Column, T.StructField
         raise DataError(f"{param}: {len(matches)} columns are named {name!r}. Rename or drop one.")
     if matches:
         return quoted(matches[0].name), matches[0]
-    if any(name.startswith(f"{f.name}.") and isinstance(f.dataType, T.StructType) for f in fields):
+    structs = [field.name for field in fields if isinstance(field.dataType, T.StructType)]
+    if any(name.startswith(f"{struct}.") for struct in structs):
         try:
             return F.col(name), frame.select(name).schema.fields[0]
         except AnalysisException:
@@ -46,20 +53,30 @@ def find(frame: DataFrame, name: str, param: str) -> tuple[Column, T.StructField
     raise DataError(f"{param}: there is no column {name!r}. {hint}")
 
 
-def is_number(kind: T.DataType) -> bool:
-    return isinstance(kind, T.NumericType | T.BooleanType)
+def is_number(data_type: T.DataType) -> bool:
+    """Return whether Spark can cast this type to a double as it is."""
+    return isinstance(data_type, T.NumericType | T.BooleanType)
 
 
-def as_array(column: Column, kind: T.DataType) -> Column | None:
-    """A Vector or a numeric array as an array of doubles."""
-    if type(kind).__name__ == "VectorUDT":
+def _is_mllib_vector(data_type: T.DataType) -> bool:
+    return type(data_type).__name__ == "VectorUDT"
+
+
+def _is_numeric_array(data_type: T.DataType) -> bool:
+    return isinstance(data_type, T.ArrayType) and is_number(data_type.elementType)
+
+
+def as_array(column: Column, data_type: T.DataType) -> Column | None:
+    """Return a Vector or a numeric array as an array of doubles, and None for any other type."""
+    if _is_mllib_vector(data_type):
         return F.when(column.isNotNull(), vector_to_array(column))
-    if isinstance(kind, T.ArrayType) and is_number(kind.elementType):
+    if _is_numeric_array(data_type):
         return column.cast("array<double>")
     return None
 
 
 def numeric(frame: DataFrame, name: str, param: str) -> Column:
+    """Return a numeric or boolean column as doubles, or raise a `DataError`."""
     column, field = find(frame, name, param)
     if not is_number(field.dataType):
         raise DataError(
@@ -70,101 +87,125 @@ def numeric(frame: DataFrame, name: str, param: str) -> Column:
 
 
 class Source(NamedTuple):
+    """A raw column of a DataFrame. `columns/frames.py` does the same for local columns."""
+
     column: Column
-    kind: T.DataType
+    data_type: T.DataType
 
     @property
-    def typed(self) -> str | None:
-        """The kind of column that the type settles, "text" if none, and None if it is of no use."""
-        if as_array(*self) is not None:
+    def type(self) -> ColumnType | None:
+        """The column type that the Spark type stands for, or None if it has no encoding."""
+        if _is_mllib_vector(self.data_type) or _is_numeric_array(self.data_type):
             return "vector"
-        if isinstance(self.kind, _UNUSABLE):
+        if isinstance(self.data_type, _TYPES_WITHOUT_ENCODING):
             return None
-        kinds = {T.BooleanType: "boolean", T.NumericType: "number", T.TimestampType: "date"}
-        return next((name for kind, name in kinds.items() if isinstance(self.kind, kind)), "text")
+        if isinstance(self.data_type, T.BooleanType):
+            return "boolean"
+        if isinstance(self.data_type, T.NumericType):
+            return "number"
+        return "timestamp" if isinstance(self.data_type, T.TimestampType) else "text"
 
-    def cells(self, read_as: str | None = None) -> Column:
-        """The column in the form that a recipe of the kind `read_as` takes."""
-        if (array := as_array(*self)) is not None:
-            size = F.size(array)
-            return F.when(size > MAX_FEATURES, F.slice(array, 1, MAX_FEATURES + 1)).otherwise(array)
-        if is_number(self.kind) and read_as not in ("category", "date"):
-            return self.column.cast("double")
-        if isinstance(self.kind, T.TimestampType) and read_as != "category":
-            return self.column.cast("double") / 86400
-        return self.column.cast("string")
+    @property
+    def type_name(self) -> str:
+        return self.data_type.simpleString()
+
+    def cells(self, as_text: bool = False) -> Column:
+        """Cast the column to the cells of its type. With `as_text`, single values become text."""
+        array = as_array(self.column, self.data_type)
+        if array is not None:
+            # One element beyond the limit is enough for the error, and spares the worker the rest.
+            too_long = F.size(array) > MAX_FEATURES
+            return F.when(too_long, F.slice(array, 1, MAX_FEATURES + 1)).otherwise(array)
+        if as_text or self.type in ("text", None):
+            return self.column.cast("string")
+        if self.type == "timestamp":
+            return self.column.cast("double") / SECONDS_PER_DAY
+        return self.column.cast("double")
 
     def cells_for(self, recipe: Recipe) -> Column:
-        numeric = self.typed in ("number", "boolean", "vector")
-        if (recipe.kind == "vector") != (self.typed == "vector") or recipe.strict > numeric:
+        """Cast the column to the cells that `recipe` takes, or raise a `DataError`."""
+        other_shape = recipe.is_vector != (self.type == "vector")
+        if other_shape or (recipe.strict and self.type not in NUMERIC_TYPES):
             raise DataError(
-                f"Column {recipe.column!r} is {self.kind.simpleString()}, but the model read it "
+                f"Column {recipe.column!r} is {self.type_name}, but the model read it "
                 f"as a {recipe.kind}. Give it the type that it had in training."
             )
-        return self.cells(recipe.kind)
+        return self.cells(as_text=self.type not in recipe.types_as_doubles)
 
 
 def source(frame: DataFrame, name: str) -> Source:
+    """Return one of the columns that `featuresCols` names."""
     column, field = find(frame, name, "featuresCols")
     return Source(column, field.dataType)
 
 
-def _leaves(name: str, column: Column, kind: T.DataType) -> Iterator[tuple[str, Source]]:
-    if isinstance(kind, T.StructType):
-        for field in kind.fields:
+def _leaves(name: str, column: Column, data_type: T.DataType) -> Iterator[tuple[str, Source]]:
+    if isinstance(data_type, T.StructType):
+        for field in data_type.fields:
             yield from _leaves(f"{name}.{field.name}", column.getField(field.name), field.dataType)
     else:
-        yield name, Source(column, kind)
+        yield name, Source(column, data_type)
 
 
 def all_sources(frame: DataFrame) -> dict[str, Source]:
-    """Every column, with the fields of a struct as `struct.field`."""
-    fields = frame.schema.fields
-    return dict(leaf for f in fields for leaf in _leaves(f.name, quoted(f.name), f.dataType))
+    """Return every column by name, with the fields of a struct as `struct.field`."""
+    by_name: dict[str, Source] = {}
+    for field in frame.schema.fields:
+        by_name.update(_leaves(field.name, quoted(field.name), field.dataType))
+    return by_name
 
 
-def zone_of(frame: DataFrame, column: Source) -> str:
-    """Timestamps are read as the session shows them."""
-    if column.typed != "date":
-        return "UTC"
-    return frame.sparkSession.conf.get("spark.sql.session.timeZone") or "UTC"
+def session_zone(frame: DataFrame) -> str:
+    """Return the time zone in which the session shows timestamps, and in which we read them."""
+    return canonical_zone(frame.sparkSession.conf.get("spark.sql.session.timeZone") or "UTC")
 
 
-class Features(NamedTuple):
+class NumericFeatures(NamedTuple):
+    """Features that need no encoding: a Vector, an array, or several numeric columns."""
+
     #: An array of doubles.
     column: Column
-    #: The columns that it was made from.
+    #: The names of the columns that it was made from.
     sources: list[str]
-    #: One name for each feature, where the schema says how many there are.
+    #: One name for each feature, if the schema says how many there are.
     names: list[str] | None
-    #: What a `ColumnEncoder` made them from.
+    #: The recipes that made them, if they come from a `ColumnEncoder`.
     encoding: Encoding | None = None
 
-    def named(self, width: int) -> list[str]:
+    def names_for(self, width: int) -> list[str]:
+        """Return a name for each feature, once the rows have shown how many there are."""
         if self.names is not None and len(self.names) == width:
             return self.names
         return [f"{self.sources[0]}[{index}]" for index in range(width)]
 
 
 def _attribute_names(name: str, metadata: dict[str, Any]) -> list[str] | None:
+    """Return the names of a Vector's elements from MLlib's metadata, if that gives their number."""
     group = metadata.get("ml_attr", {})
     if "num_attrs" not in group:
         return None
-    known = {a["idx"]: a.get("name") for kind in group.get("attrs", {}).values() for a in kind}
-    return [known.get(index) or f"{name}[{index}]" for index in range(group["num_attrs"])]
+    by_index = {}
+    for attributes in group.get("attrs", {}).values():
+        for attribute in attributes:
+            by_index[attribute["idx"]] = attribute.get("name")
+    return [by_index.get(index) or f"{name}[{index}]" for index in range(group["num_attrs"])]
 
 
-def features(frame: DataFrame, single: str, several: list[str] | None) -> Features:
-    if several:
-        columns = [numeric(frame, name, "featuresCols") for name in several]
-        return Features(F.array(*columns), several, several)
-    column, field = find(frame, single, "featuresCol")
+def numeric_features(
+    frame: DataFrame, features_col: str, features_cols: list[str] | None
+) -> NumericFeatures:
+    """Return the columns of `features_cols`, or else the column `features_col`, as one array."""
+    if features_cols:
+        columns = [numeric(frame, name, "featuresCols") for name in features_cols]
+        return NumericFeatures(F.array(*columns), features_cols, features_cols)
+    column, field = find(frame, features_col, "featuresCol")
     array = as_array(column, field.dataType)
     if array is None:
         raise DataError(
-            f"featuresCol: column {single!r} must be a Vector or a numeric array, but is "
+            f"featuresCol: column {features_col!r} must be a Vector or a numeric array, but is "
             f"{field.dataType.simpleString()}. For separate columns, set featuresCols."
         )
     metadata = field.metadata or {}
+    names = _attribute_names(features_col, metadata)
     encoding = Encoding.from_json(json.loads(metadata[RECIPES])) if RECIPES in metadata else None
-    return Features(array, [single], _attribute_names(single, metadata), encoding)
+    return NumericFeatures(array, [features_col], names, encoding)

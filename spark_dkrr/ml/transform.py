@@ -13,7 +13,7 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from spark_dkrr.columns.cells import as_lists, mask
+from spark_dkrr.columns.cells import as_lists, as_mask, as_matrix
 from spark_dkrr.columns.encoding import Encoding
 from spark_dkrr.columns.names import is_unnamed, match
 from spark_dkrr.engine.protocol import Inline, Shared
@@ -22,24 +22,28 @@ from spark_dkrr.engine.session import owner, ship_package
 from spark_dkrr.engine.udf import arrow_function
 from spark_dkrr.errors import DataError
 from spark_dkrr.ml import sources
-from spark_dkrr.ml.batches import matrix
 from spark_dkrr.ml.params import KernelRidgeParams
 from spark_dkrr.model.answers import Question
 from spark_dkrr.model.model import Model
 from spark_dkrr.model.predictor import Predictor
 from spark_dkrr.training.settings import checked_probabilities
 
-_OUTPUTS = ("predictionCol", "lowerCol", "upperCol", "quantilesCol", "contributionsCol")
+_OUTPUT_PARAMS = ("predictionCol", "lowerCol", "upperCol", "quantilesCol", "contributionsCol")
+_ARRAY_OUTPUTS = ("quantiles", "contributions")
+#: From a check of the inputs up to the line that called the model's `transform`.
+_USER_STACK_LEVEL = 6
+#: What a worker needs of a model.
 _Served = tuple[Predictor, Encoding | None]
+#: For each live predictor, the session that it was sent to and the handle to it there.
 _published: weakref.WeakKeyDictionary[Predictor, tuple[Any, Shared[_Served]]] = (
     weakref.WeakKeyDictionary()
 )
 
 
 def _shared(spark: SparkSession, model: Model) -> Shared[_Served]:
-    """Sent once, however often the model and its copies transform."""
-    home, shared = _published.get(model.predictor, (None, None))
-    if shared is None or home is not owner(spark):
+    """Send the model to the workers once, however often it and its copies transform."""
+    session, shared = _published.get(model.predictor, (None, None))
+    if shared is None or session is not owner(spark):
         ship_package(spark)
         shared = publish(spark, (model.predictor, model.encoding))
         # An inline value holds the predictor, which would then never leave the dictionary.
@@ -48,50 +52,121 @@ def _shared(spark: SparkSession, model: Model) -> Shared[_Served]:
     return shared
 
 
-def _predict(
-    shared: Shared[_Served], question: Question, several: bool, x: pa.Array, *cells: pa.Array
+def _predict_batch(
+    shared: Shared[_Served], question: Question, as_array: bool, x: pa.Array, *cells: pa.Array
 ) -> pa.Array:
-    """A double for each row, or with `several` an array. A row whose `x` is null gets null.
+    """Return a double for each row, or with `as_array` all its answers. A null `x` gives null.
 
-    `x` holds the features, unless there are `cells` to encode.
+    `x` holds the features, unless there are `cells` to encode. One function gives all answers,
+    since a second would get a second worker, with its own copy of the model.
     """
     predictor, encoding = shared.value
-    present = mask(x.is_valid())
-    if not present.any():
-        return pa.nulls(len(x), pa.list_(pa.float64()) if several else pa.float64())
+    is_valid = as_mask(x.is_valid())
+    if not is_valid.any():
+        return pa.nulls(len(x), pa.list_(pa.float64()) if as_array else pa.float64())
     if cells and encoding:
-        rows = encoding.encode([column.filter(pa.array(present)) for column in cells])
+        rows = encoding.encode([column.filter(pa.array(is_valid)) for column in cells])
     else:
-        rows = matrix(x, predictor.width)
-    # A second function for the interval would get a second worker, with its own copy of the model.
+        rows = as_matrix(x, predictor.width)
     answers = question.answer(predictor, encoding, rows)
-    values = as_lists(answers) if several else pa.array(answers[:, 0])
-    return values.take(pa.array(np.cumsum(present) - 1, mask=~present))
+    values = as_lists(answers) if as_array else pa.array(answers[:, 0])
+    position_among_valid = np.cumsum(is_valid) - 1
+    return values.take(pa.array(position_among_valid, mask=~is_valid))
 
 
-def _once(value: Column) -> Column:
-    """`value`, where Spark cannot copy it into a later filter or join and so compute it twice.
+def _computed_once(value: Column) -> Column:
+    """Wrap `value` so that Spark cannot copy it into a later filter or join and compute it twice.
 
     Filters on other columns still pass a generator, as they would not a nondeterministic function.
     """
     return F.explode_outer(F.array(value))
 
 
-def _is_bad(value: Column) -> Column:
+def _is_invalid(value: Column) -> Column:
     return value.isNull() | F.isnan(value) | (F.abs(value) == float("inf"))
 
 
-def _has_bad(x: Column) -> Column:
-    """As `exists(x, _is_bad)`, but compiled. A search that fails is null if any element is."""
-    found = [F.array_contains(x, float(value)) for value in ("nan", "inf", "-inf")]
-    return F.coalesce(found[0] | found[1] | found[2], F.lit(True))
+def _has_invalid(x: Column) -> Column:
+    """Return `exists(x, _is_invalid)` in a form that Spark compiles."""
+    has_nan = F.array_contains(x, float("nan"))
+    has_infinity = F.array_contains(x, float("inf")) | F.array_contains(x, float("-inf"))
+    # A search that finds nothing is null if any element is.
+    return F.coalesce(has_nan | has_infinity, F.lit(True))
 
 
-def _refusal(x: Column, sources: list[str]) -> Column:
-    """The error for a row with a bad value. The JVM raises it, so it has no Python traceback."""
-    names = F.array(*(F.lit(repr(name)) for name in sources))
-    first = F.array_position(F.transform(x, _is_bad), True).cast("int")
-    name = F.element_at(names, first) if len(sources) > 1 else F.lit(repr(sources[0]))
+class _Inputs(NamedTuple):
+    """What a transform reads from a DataFrame."""
+
+    #: An array of the numbers that must not be missing. Without `cells`, they are the features.
+    x: Column
+    #: The name of the column of each of those numbers, or the one name of all.
+    sources: list[str]
+    #: The length that `x` must have.
+    width: int
+    #: The words before and after another length, in the error for it.
+    width_error: tuple[str, str]
+    #: The cells of raw columns, for the workers to encode.
+    cells: list[Column]
+
+
+def _warn_of_other_names(features: sources.NumericFeatures, model: Model) -> None:
+    """Warn of features that are named, and not as they were in the fit."""
+    given = features.names or []
+    trained = model.record.features
+    if model.encoding:
+        trained = [feature.name for feature in model.encoding.features]
+    if features.sources == given and sorted(given) != sorted(trained):
+        return  # Other columns in featuresCols are the user's own choice.
+    for index, (new, old) in enumerate(zip(given, trained, strict=False)):
+        if match(new, [old]) is None and not (is_unnamed(new) or is_unnamed(old)):
+            warnings.warn(
+                f"Feature {index} of the input is {new!r}, but the model was fitted with {old!r} "
+                "there. Features are taken by position: assemble them as for the fit.",
+                stacklevel=_USER_STACK_LEVEL,
+            )
+            return
+
+
+def _numeric_inputs(frame: DataFrame, model: Model, params: KernelRidgeParams) -> _Inputs:
+    features_cols = params.getFeaturesCols()
+    features = sources.numeric_features(frame, params.getFeaturesCol(), features_cols)
+    width = model.predictor.width
+    before = "featuresCols has " if features_cols else f"Column {features.sources[0]!r} has "
+    after = f" features, but the model was fitted on {width}. Assemble them as for the fit."
+    if features.names is not None and len(features.names) != width:
+        raise DataError(f"{before}{len(features.names)}{after}")
+    _warn_of_other_names(features, model)
+    return _Inputs(features.column, features.sources, width, (before, after), [])
+
+
+def _raw_inputs(frame: DataFrame, encoding: Encoding, features_cols: list[str]) -> _Inputs:
+    all_cells = []
+    strict_arrays = [F.array().cast("array<double>")]
+    strict_names = []
+    for name, recipe in encoding.paired(features_cols):
+        cells = sources.source(frame, name).cells_for(recipe)
+        all_cells.append(cells)
+        if not recipe.strict:
+            continue
+        if recipe.is_vector:
+            nulls = F.array_repeat(F.lit(None).cast("double"), recipe.raw_width)
+            strict_arrays.append(F.coalesce(cells, nulls))
+        else:
+            strict_arrays.append(F.array(cells))
+        strict_names += [name] * recipe.raw_width
+    width = len(strict_names)
+    after = f" numbers, but the model was fitted on {width}. Check its Vectors and arrays."
+    width_error = ("featuresCols has ", after)
+    return _Inputs(F.concat(*strict_arrays), strict_names, width, width_error, all_cells)
+
+
+def _invalid_value_error(x: Column, names: list[str]) -> Column:
+    """Return the error for a row with an invalid value. The JVM raises it, with no traceback."""
+    if len(names) > 1:
+        position = F.array_position(F.transform(x, _is_invalid), True).cast("int")
+        name = F.element_at(F.array(*(F.lit(repr(name)) for name in names)), position)
+    else:
+        name = F.lit(repr(names[0]))
     remedy = (
         " has null, NaN or infinity. Fill it in, or set handleInvalid to 'skip' to drop such "
         "rows or to 'keep' to predict null for them."
@@ -99,102 +174,83 @@ def _refusal(x: Column, sources: list[str]) -> Column:
     return F.raise_error(F.concat(F.lit("Column "), name, F.lit(remedy)))
 
 
-def _check_outputs(frame: DataFrame, outputs: dict[str, str | None]) -> None:
-    taken = {name.lower() for name in frame.columns}
-    for param, name in outputs.items():
-        if name and name.lower() in taken:
-            raise DataError(f"{param}: column {name!r} already exists. Drop it, or change {param}.")
-        taken.add((name or "").lower())
-
-
-def _check_names(found: sources.Features, model: Model) -> None:
-    """Warn of features that are named, and not as they were in the fit."""
-    encoding, given = model.encoding, found.names or []
-    trained = [one.name for one in encoding.features] if encoding else model.record.features
-    if found.sources == given and sorted(given) != sorted(trained):
-        return  # Other columns in featuresCols are the user's own choice.
-    for index, (new, old) in enumerate(zip(given, trained, strict=False)):
-        if match(new, [old]) is None and not any(map(is_unnamed, (new, old))):
-            warnings.warn(
-                f"Feature {index} of the input is {new!r}, but the model was fitted with {old!r} "
-                "there. Features are taken by position: assemble them as for the fit.",
-                stacklevel=5,
-            )
-            return
-
-
-class _Inputs(NamedTuple):
-    #: The numbers that must all be there, and the column of each, or of all.
-    x: Column
-    sources: list[str]
-    #: The error for a row whose `x` has not the length `width`.
-    width: int
-    refusal: tuple[str, str]
-    cells: list[Column]
-
-
-def _encoded_inputs(frame: DataFrame, model: Model, single: str, several: list[str]) -> _Inputs:
-    found, width = sources.features(frame, single, several), model.predictor.width
-    source = "featuresCols" if several else f"Column {found.sources[0]!r}"
-    expected = f" features, but the model was fitted on {width}. Assemble them as for the fit."
-    if found.names is not None and len(found.names) != width:
-        raise DataError(f"{source} has {len(found.names)}{expected}")
-    _check_names(found, model)
-    return _Inputs(found.column, found.sources, width, (f"{source} has ", expected), [])
-
-
-def _raw_inputs(frame: DataFrame, encoding: Encoding, several: list[str]) -> _Inputs:
-    cells, numbers, names = [], [F.array().cast("array<double>")], []
-    for name, recipe in encoding.paired(several):
-        cells.append(sources.source(frame, name).cells_for(recipe))
-        if recipe.strict:
-            nulls = F.array_repeat(F.lit(None).cast("double"), len(recipe.features()))
-            vector = recipe.kind == "vector"
-            numbers.append(F.coalesce(cells[-1], nulls) if vector else F.array(cells[-1]))
-            names += [name] * len(recipe.features())
-    expected = f" numbers, but the model was fitted on {len(names)}. Check its Vectors and arrays."
-    return _Inputs(F.concat(*numbers), names, len(names), ("featuresCols has ", expected), cells)
-
-
-def _inputs(frame: DataFrame, model: Model, single: str, several: list[str]) -> _Inputs:
-    if several and model.encoding and not model.encoding.is_plain:
-        return _raw_inputs(frame, model.encoding, several)
-    return _encoded_inputs(frame, model, single, several)
-
-
-def transform(frame: DataFrame, model: Model, params: KernelRidgeParams) -> DataFrame:
-    outputs = {param: params.getOrDefault(param) for param in _OUTPUTS}
-    _check_outputs(frame, outputs)
-    inputs = _inputs(frame, model, params.getFeaturesCol(), params.getFeaturesCols() or [])
-    x_name, result_name = (f"dkrr_{uuid.uuid4().hex}" for _ in range(2))
-    x, result, handling = F.col(x_name), F.col(result_name), params.getHandleInvalid()
-    frame, bad = frame.withColumn(x_name, inputs.x), _has_bad(x)
-    if handling == "skip":
-        frame = frame.where(~bad)
-    before, after = map(F.lit, inputs.refusal)
-    other_width = F.raise_error(F.concat(before, F.size(x).cast("string"), after))
-    refused = handling in ("error", "impute") and inputs.sources
-    checked = (
-        F.when(x.isNotNull() & (F.size(x) != inputs.width), other_width)
-        .when(bad, _refusal(x, inputs.sources) if refused else F.lit(None))
+def _checked(x: Column, inputs: _Inputs, handle_invalid: str) -> Column:
+    """Return `x` where it is valid. Any other row gives an error, or null if it is to be kept."""
+    before, after = inputs.width_error
+    message = F.concat(F.lit(before), F.size(x).cast("string"), F.lit(after))
+    on_invalid = F.lit(None)
+    if handle_invalid in ("error", "impute") and inputs.sources:
+        on_invalid = _invalid_value_error(x, inputs.sources)
+    return (
+        F.when(x.isNotNull() & (F.size(x) != inputs.width), F.raise_error(message))
+        .when(_has_invalid(x), on_invalid)
         .otherwise(x)
     )
 
-    question = Question(
+
+def _check_outputs(frame: DataFrame, params: KernelRidgeParams) -> None:
+    """Refuse an output column that the input or another output has already."""
+    taken = {name.lower() for name in frame.columns}
+    for param in _OUTPUT_PARAMS:
+        name = params.getOrDefault(param)
+        if not name:
+            continue
+        if name.lower() in taken:
+            raise DataError(f"{param}: column {name!r} already exists. Drop it, or change {param}.")
+        taken.add(name.lower())
+
+
+def _question(model: Model, params: KernelRidgeParams) -> Question:
+    """Return what must be computed for the output columns that are set."""
+    wants_interval = params.getLowerCol() or params.getUpperCol()
+    probabilities = checked_probabilities(params.getQuantileProbabilities())
+    return Question(
         model.predictor.dtype_for(params.getPrecision()),
-        params.getCoverage() if outputs["lowerCol"] or outputs["upperCol"] else None,
-        checked_probabilities(params.getQuantileProbabilities()) * bool(outputs["quantilesCol"]),
-        bool(outputs["contributionsCol"]),
+        params.getCoverage() if wants_interval else None,
+        probabilities if params.getQuantilesCol() else (),
+        bool(params.getContributionsCol()),
     )
-    sizes = question.sizes(model.predictor, model.encoding)
-    several, added, start = sum(sizes.values()) > 1, {}, 0
-    predict = partial(_predict, _shared(frame.sparkSession, model), question, several)
-    function = arrow_function(predict, "array<double>" if several else "double")
-    frame = frame.withColumn(result_name, _once(function(checked, *inputs.cells)))
+
+
+def _output_columns(
+    result: Column, sizes: dict[str, int], params: KernelRidgeParams
+) -> dict[str, Column]:
+    """Cut a row's array of answers, whose parts have `sizes`, into the columns that are set."""
+    columns = {}
+    start = 0
     for answer, size in sizes.items():
-        if name := outputs[f"{answer}Col"]:
-            is_array = answer in ("quantiles", "contributions")
-            one = F.slice(result, start + 1, size) if is_array else result[start]
-            added[name] = one if several else result
+        if name := params.getOrDefault(f"{answer}Col"):
+            is_array = answer in _ARRAY_OUTPUTS
+            columns[name] = F.slice(result, start + 1, size) if is_array else result[start]
         start += size
-    return frame.withColumns(added).drop(x_name, result_name)
+    return columns
+
+
+def transform(frame: DataFrame, model: Model, params: KernelRidgeParams) -> DataFrame:
+    """Return `frame` with the prediction, and the other answers that `params` ask for."""
+    _check_outputs(frame, params)
+    if params.getFeaturesCols() and model.encoding and not model.encoding.is_plain:
+        inputs = _raw_inputs(frame, model.encoding, params.getFeaturesCols())
+    else:
+        inputs = _numeric_inputs(frame, model, params)
+    x_name = f"dkrr_{uuid.uuid4().hex}"
+    x = F.col(x_name)
+    frame = frame.withColumn(x_name, inputs.x)
+    if params.getHandleInvalid() == "skip":
+        frame = frame.where(~_has_invalid(x))
+
+    question = _question(model, params)
+    sizes = question.sizes(model.predictor, model.encoding)
+    as_array = sum(sizes.values()) > 1
+    predict = partial(_predict_batch, _shared(frame.sparkSession, model), question, as_array)
+    function = arrow_function(predict, "array<double>" if as_array else "double")
+    answers = function(_checked(x, inputs, params.getHandleInvalid()), *inputs.cells)
+    result_name = f"dkrr_{uuid.uuid4().hex}"
+    frame = frame.withColumn(result_name, _computed_once(answers))
+
+    outputs = {}
+    if as_array:
+        outputs = _output_columns(F.col(result_name), sizes, params)
+    elif params.getPredictionCol():
+        outputs = {params.getPredictionCol(): F.col(result_name)}
+    return frame.withColumns(outputs).drop(x_name, result_name)

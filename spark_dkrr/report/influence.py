@@ -1,122 +1,171 @@
-"""Which columns matter to a model, and how, from predictions for its stored examples."""
+"""Which columns matter to a model, and how, from its predictions for the examples that it keeps."""
 
 from __future__ import annotations
 
-import calendar
+from calendar import day_abbr
 from typing import NamedTuple
 
 import numpy as np
 
 from spark_dkrr.columns import drift
-from spark_dkrr.columns.encoding import Encoding
-from spark_dkrr.columns.recipe import Recipe
+from spark_dkrr.columns.calendar import WEEK, WEEKDAY_OF_DAY_0
+from spark_dkrr.columns.recipe import DecodedColumn, Recipe
 from spark_dkrr.kernels import Array
 from spark_dkrr.model.model import Model
 from spark_dkrr.model.predictor import Predictor
 from spark_dkrr.model.shapley import BACKGROUND_ROWS
 
-_PREDICTIONS, _FEWEST_ROWS = 2500, 16
-_CURVES, _POINTS, _LEVELS = 6, 16, 10
-# Each prediction of an exact mean reads all of its centres.
-_MOST_NUMBERS = 30_000_000_000
+#: The importances share about this many predictions, to keep a report quick,
+_IMPORTANCE_PREDICTIONS = 2500
+#: but each column gets at least this many rows.
+_MIN_IMPORTANCE_ROWS = 16
+#: The most columns that get a curve.
+_MAX_CURVES = 6
+#: A column gets no curve unless its importance is above this share of the largest.
+_MIN_RELATIVE_IMPORTANCE = 0.02
+#: A number's curve is drawn at these quantiles, which leave out its extremes.
+_CURVE_QUANTILES = np.linspace(0.01, 0.99, 16)
+#: A category's curve has its commonest levels.
+_CURVE_LEVELS = 10
+#: A prediction reads all centres of the mean. Above this many numbers in all, there are no plots.
+_MAX_NUMBERS_READ = 30_000_000_000
+_HOURS_PER_DAY = 24
 
 
 class Curve(NamedTuple):
-    """The mean prediction of the background rows, with one column set to each of some values."""
+    """A partial dependence: the background rows' mean prediction as one column takes `values`."""
 
     column: str
-    #: "number", "date", "category", or "sequence" for categories in order.
+    #: "number", "date", "category", or "sequence" for categories that have an order.
     kind: str
     values: list[float] | list[str]
     predictions: Array
 
 
 class Influence(NamedTuple):
-    #: By column, the largest first: the deviation of the prediction that is due to it.
+    """The importance of every column, and the curves of the most important."""
+
+    #: By column, the largest first: the standard deviation of the prediction that is due to it.
     importance: dict[str, float]
     curves: list[Curve]
 
 
-def _importance(predictor: Predictor, x: Array, owners: Array) -> Array:
-    """The root of Sobol's total effect: each row takes the column from the row before it."""
+def _importances(predictor: Predictor, examples: Array, owners: Array) -> Array:
+    """Return the root of Sobol's total effect of each column. `owners` has each feature's column.
+
+    Jansen's estimate of that effect is mean((f(x) - f(x'))²) / 2, where x' takes the column from
+    another row: here, from the row before.
+    """
     columns = np.unique(owners)
-    x = x[-max(_FEWEST_ROWS, _PREDICTIONS // len(columns)) :]
-    plain, others, found = predictor.predict(x), np.roll(x, 1, axis=0), np.zeros(owners.max() + 1)
+    num_rows = max(_MIN_IMPORTANCE_ROWS, _IMPORTANCE_PREDICTIONS // len(columns))
+    # The last examples are random rows, and the first are the background.
+    x = examples[-num_rows:]
+    predictions = predictor.predict(x)
+    previous_rows = np.roll(x, 1, axis=0)
+    importances = np.zeros(owners.max() + 1)
     for column in columns:
-        moved = predictor.predict(np.where(owners == column, others, x))
-        found[column] = np.sqrt(np.mean((moved - plain) ** 2) / 2)
-    return found
+        changed = predictor.predict(np.where(owners == column, previous_rows, x))
+        importances[column] = np.sqrt(np.mean((changed - predictions) ** 2) / 2)
+    return importances
 
 
-def _means(predictor: Predictor, x: Array, own: Array, features: Array) -> Array:
-    """The background's predictions with the features `own` replaced, by the rows of `features`."""
-    mixed = np.broadcast_to(x[:BACKGROUND_ROWS], (len(features), *x[:BACKGROUND_ROWS].shape)).copy()
-    mixed[..., own] = features
-    return predictor.predict(mixed.reshape(-1, x.shape[1])).reshape(len(features), -1)
+def _predict_with(
+    predictor: Predictor, background: Array, in_column: Array, replacements: Array
+) -> Array:
+    """Predict the background rows with the features of the mask `in_column` replaced.
+
+    `replacements` has the axes (setting, background row or 1, feature), and the result the axes
+    (setting, background row).
+    """
+    rows = np.broadcast_to(background, (len(replacements), *background.shape)).copy()
+    rows[..., in_column] = replacements
+    predictions = predictor.predict(rows.reshape(-1, background.shape[1]))
+    return predictions.reshape(len(replacements), -1)
 
 
-def _calendar_curves(predictor: Predictor, x: Array, own: Array, recipe: Recipe) -> list[Curve]:
-    """Whole weeks through the period, in which the background rows take turns at the hours."""
-    count, name = len(x[:BACKGROUND_ROWS]), recipe.column
-    mondays = (np.linspace(recipe.low[0] + 6, recipe.high[0] - 7, count) + 3) // 7 * 7 - 3
-    turns = np.add.outer(np.arange(count), np.arange(count)) % count
-    hours = turns[:, None] / count * ("time of day" in recipe.calendar)
-    days = mondays[:, None, None] + np.arange(7)[:, None] + hours
-    features = recipe.encode(days.ravel()).reshape(7 * count, count, -1)
-    found = _means(predictor, x, own, features).reshape(count, 7, count)
+def _calendar_curves(
+    predictor: Predictor, background: Array, in_column: Array, recipe: Recipe
+) -> list[Curve]:
+    """Return a date's curves by week, weekday and hour, from whole weeks through its period."""
+    # There are as many weeks, and as many hours of the day, as background rows.
+    count = len(background)
+    days_in_weeks = np.linspace(recipe.low[0] + WEEK - 1, recipe.high[0] - WEEK, count)
+    mondays = (days_in_weeks + WEEKDAY_OF_DAY_0) // WEEK * WEEK - WEEKDAY_OF_DAY_0
+    # A Latin square: over the weeks, each row is predicted once at each hour.
+    hour_index = np.add.outer(np.arange(count), np.arange(count)) % count
+    has_hours = "time of day" in recipe.calendar
+    time_of_day = hour_index / count if has_hours else np.zeros((count, count))
+    # The axes are (week, weekday, background row).
+    days = mondays[:, None, None] + np.arange(WEEK)[:, None] + time_of_day[:, None, :]
+    features = recipe.encode(days.ravel()).reshape(count * WEEK, count, -1)
+    predictions = _predict_with(predictor, background, in_column, features).reshape(days.shape)
+
+    name = recipe.column
+    midweeks = mondays + WEEK // 2
     curves = [
-        Curve(name, "date", (mondays + 3).tolist(), found.mean(axis=(1, 2))),
-        Curve(f"{name}: weekday", "sequence", list(calendar.day_abbr), found.mean(axis=(0, 2))),
+        Curve(name, "date", midweeks.tolist(), predictions.mean(axis=(1, 2))),
+        Curve(f"{name}: weekday", "sequence", list(day_abbr), predictions.mean(axis=(0, 2))),
     ]
-    if "time of day" in recipe.calendar:
-        by_hour = np.bincount(turns.ravel(), found.mean(axis=1).ravel()) / count
-        curves.append(Curve(f"{name}: hour", "number", (24 * turns[0] / count).tolist(), by_hour))
+    if has_hours:
+        hours = _HOURS_PER_DAY * np.arange(count) / count
+        by_hour = np.bincount(hour_index.ravel(), predictions.mean(axis=1).ravel()) / count
+        curves.append(Curve(f"{name}: hour", "number", hours.tolist(), by_hour))
     return curves
 
 
 def _curves(
-    predictor: Predictor, encoding: Encoding, x: Array, own: Array, column: drift.Values
+    predictor: Predictor, examples: Array, in_column: Array, recipe: Recipe, column: DecodedColumn
 ) -> list[Curve]:
-    """`own` marks the column's features, whose values are taken from rows of `x`."""
-    recipe, is_category = encoding.recipes[encoding.owners[own.argmax()]], column.kind == "category"
+    """Return the curves of a column, whose features the mask `in_column` marks."""
+    background = examples[:BACKGROUND_ROWS]
     if "weekday" in recipe.calendar:
-        return _calendar_curves(predictor, x, own, recipe)
-    known = np.flatnonzero(column.values >= 0 if is_category else ~np.isnan(column.values))
-    values, first, counts = np.unique(column.values[known], return_index=True, return_counts=True)
+        return _calendar_curves(predictor, background, in_column, recipe)
+    known = column.is_known
+    values, first_rows, counts = np.unique(
+        column.values[known], return_index=True, return_counts=True
+    )
     if len(values) < 2:
         return []
-    if is_category:
-        picks = np.argsort(-counts, kind="stable")[:_LEVELS]
+    if column.is_category:
+        shown = np.argsort(-counts, kind="stable")[:_CURVE_LEVELS]
     else:
-        shares = np.linspace(0.01, 0.99, _POINTS)
-        picks = np.unique(np.searchsorted(np.cumsum(counts), shares * len(known)))
-    means = _means(predictor, x, own, x[known[first[picks]], None][..., own]).mean(axis=1)
-    if is_category:
-        return [
-            Curve(column.name, "category", [recipe.levels[int(k)] for k in values[picks]], means)
-        ]
-    kind = "date" if recipe.kind == "date" else "number"
-    return [Curve(column.name, kind, values[picks].tolist(), means)]
+        shown = np.unique(np.searchsorted(np.cumsum(counts), _CURVE_QUANTILES * counts.sum()))
+    # The features of a value are taken from an example that has it.
+    features = examples[known][first_rows[shown]][:, in_column]
+    means = _predict_with(predictor, background, in_column, features[:, None, :]).mean(axis=1)
+    if column.is_category:
+        levels = [recipe.levels[int(code)] for code in values[shown]]
+        return [Curve(column.name, "category", levels, means)]
+    kind = "date" if recipe.is_date else "number"
+    return [Curve(column.name, kind, values[shown].tolist(), means)]
+
+
+def _is_too_slow(predictor: Predictor, num_columns: int) -> bool:
+    for_importances = max(_IMPORTANCE_PREDICTIONS, _MIN_IMPORTANCE_ROWS * num_columns)
+    for_curves = _MAX_CURVES * len(_CURVE_QUANTILES) * BACKGROUND_ROWS
+    numbers_per_prediction = predictor.mean.expansion.centres.size
+    return (for_importances + for_curves) * numbers_per_prediction > _MAX_NUMBERS_READ
 
 
 def influence(model: Model) -> Influence | None:
-    """None for a model that kept no examples, or that is too slow to ask."""
+    """Return the importances and curves, or None if the model kept no examples or is too slow."""
     predictor, _, encoding = model
-    if (x := predictor.examples) is None or encoding is None:
+    examples = predictor.examples
+    if examples is None or encoding is None:
         return None
     names, owners = encoding.inputs
-    asked = max(_PREDICTIONS, _FEWEST_ROWS * len(names)) + _CURVES * _POINTS * BACKGROUND_ROWS
-    if asked * predictor.mean.expansion.centres.size > _MOST_NUMBERS:
+    if _is_too_slow(predictor, len(names)):
         return None
-    sizes, columns = (
-        _importance(predictor, x, owners),
-        {c.name: c for c in drift.decoded(encoding, x)},
-    )
-    order = np.argsort(-sizes, kind="stable").tolist()
-    leading = [j for j in order if names[j] in columns and sizes[j] > 0.02 * sizes.max()][:_CURVES]
-    curves = [
-        one
-        for j in leading
-        for one in _curves(predictor, encoding, x, owners == j, columns[names[j]])
+    importances = _importances(predictor, examples, owners)
+    ranking = np.argsort(-importances, kind="stable").tolist()
+    decoded = {column.name: column for column in drift.decoded(encoding, examples)}
+    threshold = _MIN_RELATIVE_IMPORTANCE * importances.max()
+    plotted = [
+        index for index in ranking if names[index] in decoded and importances[index] > threshold
     ]
-    return Influence({names[j]: float(sizes[j]) for j in order}, curves)
+    curves = []
+    for index in plotted[:_MAX_CURVES]:
+        in_column = owners == index
+        recipe = encoding.recipe_of(int(in_column.argmax()))
+        curves += _curves(predictor, examples, in_column, recipe, decoded[names[index]])
+    return Influence({names[index]: float(importances[index]) for index in ranking}, curves)

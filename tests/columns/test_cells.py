@@ -8,9 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from spark_dkrr import DataError
-from spark_dkrr.columns.conventions import Conventions
+from spark_dkrr.columns.conventions import ProfiledTable, TextOptions
+from spark_dkrr.columns.kinds import Boolean, Date, Number, TimeOfDay
 from spark_dkrr.columns.profile import profile_cells
-from spark_dkrr.columns.recipe import Recipe
+from spark_dkrr.columns.spec import ColumnSpec
 from spark_dkrr.job.reading.sniff import decode
 
 DAY = (date(2024, 2, 1) - date(1970, 1, 1)).days
@@ -20,44 +21,44 @@ DAY = (date(2024, 2, 1) - date(1970, 1, 1)).days
     ("recipe", "cells", "expected"),
     [
         (
-            Recipe("", "number"),
+            Number(""),
             [" 1.5 ", "+2e3", "1,234.5", "12,34,567", "1 000", "−3"],
             [1.5, 2000, 1234.5, 1234567, 1000, -3],
         ),
         (
-            Recipe("", "number"),
+            Number(""),
             ["$1,200", "(4.5)", "4-", "12%", "1'000", "0,5"],
             [1200, -4.5, -4, 0.12, 1000, 0.5],
         ),
         (
-            Recipe("", "number", decimal=","),
+            Number("", decimal=","),
             ["1.234", "1.234,5", "0.125", "3,5 €"],
             [1234, 1234.5, 0.125, 3.5],
         ),
         (
-            Recipe("", "number", missing=["-200"]),
+            Number("", missing=["-200"]),
             ["NA", "?", "", None, "-200,0", "1e999", "1.2.3"],
             [np.nan] * 7,
         ),
         (
-            Recipe("", "number", decimal=","),
+            Number("", decimal=","),
             ["1.234", "1.2340", "1.234e1", "7"],
             [1234, 1.234, 12.34, 7],
         ),
-        (Recipe("", "number"), ["(5%)"], [-0.05]),
-        (Recipe("", "date", date_order="ymd"), ["24-02-01"], [DAY]),
-        (Recipe("", "boolean"), ["TRUE", "no", "1"], [1, 0, 1]),
+        (Number(""), ["(5%)"], [-0.05]),
+        (Date("", date_order="ymd"), ["24-02-01"], [DAY]),
+        (Boolean(""), ["TRUE", "no", "1"], [1, 0, 1]),
         (
-            Recipe("", "date"),
+            Date(""),
             ["2024-02-01", "01/02/2024", "1.2.24", "1 Feb 2024", "Feb 1, 2024"],
             [DAY] * 5,
         ),
         (
-            Recipe("", "date", date_order="mdy"),
+            Date("", date_order="mdy"),
             ["2/1/2024 6:00 PM", "2024-02-01T14:00:00+02:00", "13/1/2024"],
             [DAY + 0.75, DAY + 0.5, np.nan],
         ),
-        (Recipe("", "time"), ["18.30.00", "6:15 pm", "00:00:36"], [18.5, 18.25, 0.01]),
+        (TimeOfDay(""), ["18.30.00", "6:15 pm", "00:00:36"], [18.5, 18.25, 0.01]),
     ],
 )
 def test_cells_become_the_right_numbers(recipe, cells, expected):
@@ -65,8 +66,10 @@ def test_cells_become_the_right_numbers(recipe, cells, expected):
 
 
 def conventions(semicolons=False, **columns):
-    profiles = {name: profile_cells(pa.array(cells), ()) for name, cells in columns.items()}
-    return Conventions(profiles, None, None, semicolons)
+    profiles = {
+        name: profile_cells(ColumnSpec(name), pa.array(cells)) for name, cells in columns.items()
+    }
+    return ProfiledTable(profiles, TextOptions(semicolons=semicolons))
 
 
 def test_an_ambiguous_column_is_settled_by_evidence_or_refused_with_the_flag():

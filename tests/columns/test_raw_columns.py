@@ -7,11 +7,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from tables import error, fitted, homes, with_zips
 
-from spark_dkrr.columns.kinds import kind_of
+from spark_dkrr.columns.kinds import Category, Date, Number, kind_of
 from spark_dkrr.columns.profile import profile_batches, profile_cells
-from spark_dkrr.columns.recipe import Recipe
+from spark_dkrr.columns.spec import ColumnSpec
 
 pytestmark = pytest.mark.filterwarnings("error")
+TEXT = ColumnSpec("a")
 
 
 @pytest.mark.parametrize(
@@ -67,15 +68,17 @@ def test_mixed_units_are_quoted_and_never_taken_for_one():
     ],
 )
 def test_what_only_looks_like_a_measurement_or_a_number_is_not(spell, kind):
-    profile = profile_cells(pa.array([spell(i) for i in range(400)]), ())
-    assert kind_of("a", "text", profile) == kind
+    profile = profile_cells(TEXT, pa.array([spell(i) for i in range(400)]))
+    assert kind_of(TEXT, profile).kind == kind
 
 
 def test_a_postal_code_is_a_category_by_its_name_too():
-    profile = profile_cells(pa.array([str(98000 + i % 30) for i in range(400)]), ())
-    assert [kind_of(name, "text", profile) for name in ("Zip Code", "plz", "zipper")] == [
-        "category", "category", "number",
-    ]  # fmt: skip
+    profile = profile_cells(TEXT, pa.array([str(98000 + i % 30) for i in range(400)]))
+    assert [kind_of(ColumnSpec(name), profile) for name in ("Zip Code", "plz", "zipper")] == [
+        Category,
+        Category,
+        Number,
+    ]
 
 
 @pytest.fixture(scope="module")
@@ -92,7 +95,7 @@ def test_zip_codes_are_categories_however_they_come_back(by_zip, retype):
 def test_spellings_are_one_category_unless_training_tells_them_apart():
     levels = ["007", "7", "A+", "Köln", "New York", "true"]
     cells = ["007", "7", "07", "A-", "a+", "KOLN", "new_york ", "Ｎｅｗ York", "TRUE", "1"]
-    found = Recipe("", "category", levels=levels).values(pa.array(cells))
+    found = Category("", levels=levels).values(pa.array(cells))
     assert_array_equal(found, [0, 1, np.nan, np.nan, 2, 3, 4, 4, 5, 5])
 
 
@@ -119,7 +122,7 @@ def test_rows_far_outside_the_training_range_are_counted_by_column():
 
 def test_numbers_in_a_column_of_dates_are_dates_and_wide_digits_are_digits():
     day = 19754.0
-    recipe = Recipe("", "date", fill=[day - 300])
+    recipe = Date("", fill=[day - 300])
     cells = [
         "2024-02-01",
         "45323",
@@ -134,11 +137,11 @@ def test_numbers_in_a_column_of_dates_are_dates_and_wide_digits_are_digits():
         recipe.values(pa.array(cells)), [day, day, day + 0.5, day, day, day, np.nan, day]
     )
     wide = pa.array(["１２０", "－１，２００．５", "١٢", "m²"])
-    assert_allclose(Recipe("", "number").values(wide), [120, -1200.5, 12, np.nan])
+    assert_allclose(Number("").values(wide), [120, -1200.5, 12, np.nan])
 
 
 def test_timestamps_are_read_on_the_clock_of_training():
-    recipe = Recipe("", "date", zone="Europe/Berlin")
+    recipe = Date("", zone="Europe/Berlin")
     text = ["2024-07-01 12:00:00", "2024-07-01T10:00:00Z", "2024-01-01T11:00:00Z"]
     assert_allclose(recipe.values(pa.array(text)) % 1, 0.5)
     assert_allclose(recipe.values(pa.array([19905 + 10 / 24, np.nan])), [19905.5, np.nan])
@@ -157,8 +160,9 @@ def test_a_profile_is_the_same_in_any_batches(seed):
     cells = pa.array(random.choice(["1,5", "2 kg", "3 lb", "007", "x", "2024-01-02", "", "9"], 200))
     cuts = np.r_[0, np.sort(random.integers(0, 200, 5)), 200]
     batches = [[cells[a:b]] for a, b in zip(cuts, cuts[1:], strict=False)]
-    (found,), whole = profile_batches(batches, (), [False]), profile_cells(cells, ())
-    assert (found.values, +found.only) == (whole.values, +whole.only)
+    (found,) = profile_batches([TEXT], batches)
+    whole = profile_cells(TEXT, cells)
+    assert (found.values, +found.forms) == (whole.values, +whole.forms)
     assert found.in_unit("kg").reading(",").total == pytest.approx(
         whole.in_unit("kg").reading(",").total
     )

@@ -1,4 +1,5 @@
 import inspect
+import pydoc
 from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
 
@@ -260,3 +261,11 @@ def test_a_kernel_defined_in_a_notebook_fits_predicts_saves_and_loads(data, tmp_
     model.save(str(tmp_path / "model"))
     loaded = type(model).load(str(tmp_path / "model"))
     assert_allclose(predictions(loaded, data), smoother(Cauchy(2.0), X, 0 * Y, 1e-3) @ Y, atol=1e-8)
+
+
+def test_help_lists_every_param_with_its_default():
+    text = pydoc.render_doc(KernelRidgeRegression, renderer=pydoc.plaintext)
+    estimator = KernelRidgeRegression()
+    for param in estimator.params:
+        (line,) = [line for line in text.splitlines() if line.startswith(f" |  {param.name} : ")]
+        assert line.endswith(f", default {estimator.getOrDefault(param)!r}")

@@ -1,0 +1,29 @@
+"""A column of times with no date, such as `18:30` or `6:15 pm`."""
+
+from __future__ import annotations
+
+import pyarrow as pa
+
+from spark_dkrr.columns import dates
+from spark_dkrr.columns.cells import Array
+from spark_dkrr.columns.kinds.scalar import Scalar
+from spark_dkrr.columns.profile import Profile, Reading
+
+
+class TimeOfDay(Scalar):
+    """Hours since midnight."""
+
+    kind = "time"
+
+    @classmethod
+    def claimed_cells(cls, name: str, profile: Profile) -> int:
+        return profile.reading("time").count
+
+    def reading(self, profile: Profile) -> Reading:
+        return profile.reading("time")
+
+    def _details(self, profile: Profile) -> list[str]:
+        return ["hours since midnight"]
+
+    def _parse(self, text: pa.Array) -> Array:
+        return dates.hours(text)

@@ -1,0 +1,62 @@
+"""What is known of a column before any of its cells are read."""
+
+from __future__ import annotations
+
+from typing import Literal, NamedTuple
+
+from spark_dkrr.columns.dates import canonical_zone
+from spark_dkrr.errors import DataError
+
+#: A Spark or Arrow type, as far as it matters here. A "timestamp" has a zone. Dates and timestamps
+#: without a zone are "text", since they are taken as they are written.
+ColumnType = Literal["number", "boolean", "timestamp", "vector", "text"]
+
+#: The types whose null values follow `handleInvalid`. In any other, a null is part of the data.
+NUMERIC_TYPES = ("number", "boolean", "vector")
+
+
+class ColumnSpec(NamedTuple):
+    """A column of the training table, and what the user said about it."""
+
+    name: str
+    type: ColumnType = "text"
+    #: Whether the user named it. Only a column that was not named is left out on suspicion.
+    asked: bool = True
+    #: Whether the user said that it is a category.
+    categorical: bool = False
+    #: Whether a missing value is left to `handleInvalid`, and not filled in.
+    strict: bool = False
+    #: The time zone on whose clock a timestamp with a zone is read.
+    zone: str = "UTC"
+    #: The reason, if the column is not read at all and is only listed in the notes.
+    excluded: str = ""
+
+    @property
+    def as_text(self) -> bool:
+        """Whether its cells are handed over as text, and not as doubles or lists."""
+        return self.categorical or self.type == "text"
+
+
+def feature_spec(
+    name: str,
+    column_type: ColumnType | None,
+    type_name: str,
+    *,
+    categorical: bool,
+    zone: str,
+    impute: bool = True,
+    asked: bool = True,
+    param: str = "featuresCols",
+) -> ColumnSpec:
+    """Describe a column that is to become features, or refuse it because of its type.
+
+    `column_type` is None for a type with no encoding. The error quotes `type_name` and `param`.
+    """
+    if column_type is None or (column_type == "vector" and categorical):
+        purpose = " as a category" if categorical else ""
+        raise DataError(
+            f"{param}: column {name!r} is {type_name}, which has no encoding{purpose}. "
+            "Convert it, or leave it out."
+        )
+    strict = column_type in NUMERIC_TYPES and not categorical and not impute
+    return ColumnSpec(name, column_type, asked, categorical, strict, canonical_zone(zone))

@@ -1,0 +1,242 @@
+"""The same values give the same recipes and features, in whatever type and by whichever way in."""
+
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from numpy.testing import assert_array_equal
+from tables import homes
+
+from spark_dkrr import DataError, KernelRidgeRegression, ParameterError
+from spark_dkrr.columns import kinds
+from spark_dkrr.columns.encoding import Encoding
+from spark_dkrr.columns.frames import cells_for
+from spark_dkrr.fit import arrays
+from spark_dkrr.job import flags, prepare
+from spark_dkrr.job.reading.table import Table
+from spark_dkrr.training.settings import Settings
+
+QUICK = Settings(bandwidth=(30.0,), reg_param=(0.01,))
+HOLIDAYS = ("date in the year", "weekday of the month")
+CALENDARS = {
+    "monthly": (pd.date_range("2010-01-01", periods=96, freq="MS"), ("time of year",)),
+    "weekly": (pd.date_range("2010-01-04", periods=260, freq="7D"), ("time of year",)),
+    "daily": (pd.date_range("2012-01-01", periods=1500), ("weekday", "time of year", *HOLIDAYS)),
+    # These hours pass the day on which summer time ends.
+    "hourly": (pd.date_range("2014-10-20", periods=150, freq="4h"), ("time of day", "weekday")),
+}
+
+
+class Encoded(Exception):
+    """Carries what `fit_frame` would have fitted."""
+
+
+@pytest.fixture
+def encoded(monkeypatch):
+    """Gives a function that returns the saved recipe and the features of one column."""
+
+    def stop(source, encoding, *_):
+        raise Encoded(encoding, np.vstack(source.chunks.map(lambda _, chunk: chunk.block.x)))
+
+    def encode(values, preset="accurate", categorical=()):
+        table = pd.DataFrame({"a": values, "y": np.arange(len(values))})
+        with pytest.raises(Encoded) as caught:
+            arrays.fit_frame(
+                table, "y", KernelRidgeRegression(preset=preset)._settings(), categorical
+            )
+        encoding, x = caught.value.args
+        (recipe,) = encoding.recipes
+        assert_array_equal(encoding.encode([cells_for(recipe, table.a)]), x)
+        return recipe.to_json(), x
+
+    monkeypatch.setattr(arrays, "fit", stop)
+    monkeypatch.setattr(arrays, "_CHUNK_ROWS", 400)
+    return encode
+
+
+def assert_same(results, apart_from=()):
+    """Returns the recipe that all results have."""
+    (recipe, x), *others = results
+    for other_recipe, other_x in others:
+        assert other_recipe | {field: recipe[field] for field in apart_from} == recipe
+        assert_array_equal(other_x, x)
+    return recipe
+
+
+@pytest.mark.parametrize("preset", ["paper", "accurate"])
+@pytest.mark.parametrize("frequency", CALENDARS)
+def test_dates_as_text_dates_and_timestamps(encoded, frequency, preset):
+    moments, parts = CALENDARS[frequency]
+    forms = [
+        moments.astype(str),
+        moments.strftime("%d %b %Y %H:%M"),
+        moments,
+        moments.astype("datetime64[s]"),
+        pd.Categorical(moments),
+        moments.tz_localize("UTC"),
+        moments.strftime("%Y-%m-%dT%H:%M:%SZ"),
+    ]
+    if frequency != "hourly":
+        forms.append(moments.date)
+    recipe = assert_same([encoded(form, preset) for form in forms])
+    expected = [part for part in parts if preset == "accurate" or part not in HOLIDAYS]
+    assert recipe["calendar"] == expected and recipe["is_time"]
+
+
+@pytest.mark.parametrize(
+    "zone", ["Europe/Berlin", "America/Los_Angeles", "Asia/Kathmandu", "-03:30"]
+)
+@pytest.mark.parametrize("frequency", CALENDARS)
+def test_timestamps_with_a_zone_are_the_times_on_its_clock(encoded, frequency, zone):
+    moments, _ = CALENDARS[frequency]
+    results = [encoded(moments.tz_localize(zone)), encoded(moments.astype(str))]
+    assert assert_same(results, apart_from=["zone"])["zone"] == zone
+
+
+def test_booleans(encoded):
+    values = [True, False, None, True] * 5
+    words = [{True: "yes", False: "No", None: ""}[value] for value in values]
+    forms = [values, pd.array(values, "boolean"), pd.Categorical(values), words]
+    recipe = assert_same([encoded(form) for form in forms])
+    assert (recipe["kind"], recipe["indicator"]) == ("boolean", True)
+
+
+def test_numbers_in_nullable_categorical_and_decimal_types(encoded):
+    values = [3, None, 12, 7] * 5
+    arrow_backed = pd.array(values, pd.ArrowDtype(pa.int16()))
+    forms = [values, pd.array(values, "Int64"), pd.array(values, "Float32"), arrow_backed]
+    forms += [pd.Categorical(values), ["3", "NA", "12", "7"] * 5]
+    assert assert_same([encoded(form) for form in forms])["kind"] == "number"
+    text = [f"{cents / 100:.2f}" for cents in range(1, 3000, 7)]
+    forms = [list(map(float, text)), list(map(Decimal, text)), text]
+    # Only text can show which decimal mark later text is likely to have.
+    assert_same([encoded(form) for form in forms], apart_from=["shown"])
+
+
+def test_categories(encoded):
+    towns = ["Bonn", None, "Nice", "Bonn"] * 5
+    forms = [towns, pd.array(towns, "string"), pd.Categorical(towns, ["Nice", "Rome", "Bonn"])]
+    assert assert_same([encoded(form) for form in forms])["levels"] == ["Bonn", "Nice"]
+    codes = [3, 10**7, 10**16] * 5
+    forms = [codes, np.array(codes, float), ["3.0", "1.0E7", "1.0E16"] * 5]
+    recipe = assert_same([encoded(form, categorical=["a"]) for form in forms])
+    assert recipe["levels"] == sorted(map(str, codes[:3]))
+
+
+def test_vectors(encoded):
+    from pyspark.ml.linalg import Vectors
+
+    lists = [[index, index % 3] for index in range(20)]
+    forms = [lists, list(np.array(lists, np.float32)), list(map(Vectors.dense, lists))]
+    recipe = assert_same([encoded([*form, None]) for form in forms])
+    assert (recipe["kind"], recipe["fill"]) == ("vector", [9.5, 0.95])
+
+
+@pytest.mark.parametrize("kind", kinds.KINDS)
+def test_every_kind_is_saved_with_the_same_keys(kind):
+    encoding = Encoding((kind("a"),))
+    keys = """column kind fill indicator levels decimal date_order shown missing strict coded unit
+        zone low high unknown calendar is_time"""
+    assert list(encoding.to_json()[0]) == keys.split()
+    (loaded,) = Encoding.from_json(encoding.to_json()).recipes
+    assert type(loaded) is kind
+
+
+def test_rows_without_a_label_or_a_weight_shape_nothing():
+    table = homes(60).assign(town=["Bonn", "Nice"] * 30)
+    odd = table.head(9).assign(town="Rome", size=1e6, price=[np.nan, np.inf, *[1.0] * 7])
+    weights = np.r_[np.ones(62), np.nan, np.zeros(6)]
+    model = arrays.fit_frame(pd.concat([table, odd]), "price", QUICK, weights=weights)
+    expected = arrays.fit_frame(table, "price", QUICK)
+    assert model.encoding == expected.encoding
+    assert (model.record.rows, model.record.skipped_rows) == (60, 3)
+    assert model.record.held_out_rmse == expected.record.held_out_rmse
+
+
+@pytest.mark.parametrize(
+    ("columns", "arguments", "error", "message"),
+    [
+        ({"price": "high"}, {}, DataError, "labelCol: column 'price' must be numeric"),
+        ({"price": np.nan}, {}, DataError, "no rows to fit: none has a label"),
+        ({}, {"label": "prize"}, DataError, "no column 'prize'. Did you mean 'price'"),
+        ({}, {"weights": np.arange(-2, 8)}, DataError, r"\(weightCol\) is negative in 2 row"),
+        ({}, {"weights": np.ones(3)}, DataError, "one value for each of the 10 rows"),
+        ({}, {"categorical": ["sise"]}, ParameterError, "categoricalCols has 'sise'"),
+        ({}, {"settings": Settings(time_col="PRICE")}, ParameterError, "timeCol names the label"),
+        ({"age": [{"a": 1}] * 10}, {}, DataError, "'age' is struct.*no encoding"),
+        ({"age": pd.Timedelta(days=1)}, {}, DataError, "'age' is duration.*Convert it"),
+        ({"age": [[1.0]] * 9 + [[1.0, 2.0]]}, {}, DataError, "'age' is ragged"),
+    ],
+)
+def test_a_bad_frame_gets_the_estimators_error(columns, arguments, error, message):
+    arguments = {"label": "price", "settings": QUICK, **arguments}
+    with pytest.raises(error, match=message):
+        arrays.fit_frame(homes(10).assign(**columns), **arguments)
+
+
+def test_arrays_are_checked_as_a_vector_column_is():
+    x = homes(20)[["size", "age"]].to_numpy()
+    y = x.sum(axis=1)
+    x[3, 1] = np.nan
+    with pytest.raises(DataError, match="'x1'.* has null, NaN or infinity in 1 row"):
+        arrays.fit_arrays(x, y, QUICK)
+    assert arrays.fit_arrays(x, y, QUICK, weights=np.arange(20) != 3).record.rows == 19
+
+
+@pytest.fixture
+def session_in_berlin(spark):
+    before = spark.conf.get("spark.sql.session.timeZone")
+    spark.conf.set("spark.sql.session.timeZone", "Europe/Berlin")
+    yield spark
+    spark.conf.set("spark.sql.session.timeZone", before)
+
+
+@pytest.mark.main_path
+def test_the_estimator_the_job_and_pandas_agree(session_in_berlin, encoded, monkeypatch):
+    months = pd.date_range("2010-01-01", periods=96, freq="MS", tz="Europe/Berlin")
+    row = np.arange(96)
+    table = pd.DataFrame(
+        {
+            "month": months,
+            "paid": [None if index % 9 == 0 else index % 2 == 0 for index in range(96)],
+            "amount": [Decimal(index * 37 % 101) / 100 for index in range(96)],
+            "shop": 1e7 * (row % 3),
+            "pair": [[float(index % 5), 1.5] for index in range(96)],
+            "y": np.where(row == 95, np.nan, np.sin(row / 2)),
+        }
+    )
+    records = table.assign(month=[month.isoformat() for month in months]).to_numpy().tolist()
+    types = (
+        "month string, paid boolean, amount decimal(5,2), shop double, pair array<double>, y double"
+    )
+    with_offsets = session_in_berlin.createDataFrame(records, types)
+    frame = with_offsets.withColumn("month", with_offsets.month.cast("timestamp"))
+
+    casts = ["month", "timestamp(month)", "date(timestamp(month))", "string(timestamp(month))"]
+    forms = with_offsets.selectExpr("y", *(f"{cast} as a{k}" for k, cast in enumerate(casts)))
+    words = ["tune", "--input", "-", "--label", "y", "--output", "-"]
+    job = prepare.for_training(Table(forms), flags.parse(words), coded=True)
+    expected, x = encoded(months[:95])
+    for recipe in job.schema.encoding.to_json():
+        assert recipe | {"column": "a", "is_time": True} == expected
+    features = np.array([row[0] for row in job.frame.collect()])
+    assert_array_equal(features[:95], np.tile(x, len(casts)))
+
+    monkeypatch.undo()
+    estimator = KernelRidgeRegression(
+        featuresCols=list(table.columns[:-1]),
+        categoricalCols=["shop"],
+        labelCol="y",
+        handleInvalid="impute",
+        bandwidth=3,
+    )
+    on_spark = estimator.fit(frame)
+    local = arrays.fit_frame(table, "y", estimator._settings(), ["shop"])
+    job = prepare.for_training(Table(frame), flags.parse([*words, "--categorical", "shop"]))
+    assert on_spark._model.encoding.to_json() == local.encoding.to_json()
+    assert job.schema.encoding.to_json() == local.encoding.to_json()
+    assert on_spark._model.record.columns == local.record.columns == job.schema.columns[1:]
+    assert on_spark.summary.skippedRows == local.record.skipped_rows == 1
+    assert on_spark.summary.heldOutRmse == pytest.approx(local.record.held_out_rmse, rel=1e-9)
