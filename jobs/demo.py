@@ -1,4 +1,4 @@
-"""spark-submit jobs/demo.py --help"""
+"""Runs the demo command. `spark-submit jobs/demo.py --help` lists its flags."""
 
 import sys
 from pathlib import Path

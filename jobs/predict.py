@@ -1,4 +1,4 @@
-"""spark-submit jobs/predict.py --help"""
+"""Runs the predict command. `spark-submit jobs/predict.py --help` lists its flags."""
 
 import sys
 from pathlib import Path

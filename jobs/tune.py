@@ -1,4 +1,4 @@
-"""spark-submit jobs/tune.py --help"""
+"""Runs the tune command. `spark-submit jobs/tune.py --help` lists its flags."""
 
 import sys
 from pathlib import Path

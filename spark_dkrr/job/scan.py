@@ -1,4 +1,4 @@
-"""One pass over the cells of some columns."""
+"""Summarizes some columns of a DataFrame in one pass, with a Python function on each task."""
 
 from __future__ import annotations
 
@@ -14,41 +14,52 @@ from spark_dkrr.engine.cluster import parallelism, reading_tasks, source_bytes
 from spark_dkrr.engine.session import ship_package
 from spark_dkrr.engine.worker import add_up, ingest_batches
 
-R = TypeVar("R")
+Result = TypeVar("Result")
 
-_SUMS = "id long, blob binary"
-_FEWEST_TASKS = 64
+# What a task returns: the number of its partition, and its pickled result.
+_RESULT_SCHEMA = "id long, blob binary"
+# The driver can add up this many results itself. More are first added up on the executors.
+_MAX_RESULTS_AT_DRIVER = 64
 
 
-def most_tasks(frame: DataFrame) -> int:
-    """For a pass that sends the driver a result for each task."""
-    return max(_FEWEST_TASKS, reading_tasks(source_bytes(frame), parallelism(frame.sparkSession)))
+def max_scan_tasks(frame: DataFrame) -> int:
+    """Return how many tasks a pass over `frame` may use, if each task sends back a result."""
+    tasks_for_size = reading_tasks(source_bytes(frame), parallelism(frame.sparkSession))
+    return max(_MAX_RESULTS_AT_DRIVER, tasks_for_size)
 
 
 def scan(
     frame: DataFrame,
     cells: Sequence[Column],
-    look: Callable[[Iterator[list[pa.Array]]], R],
-    add: Callable[[R, R], R],
-) -> R:
-    """The sum of what `look` finds in the batches of each task."""
+    summarize: Callable[[Iterator[list[pa.Array]]], Result],
+    add: Callable[[Result, Result], Result],
+) -> Result:
+    """Return the summary of the columns `cells` over all rows of `frame`.
+
+    Each task calls `summarize` on its batches of rows. A batch is a list with an Arrow array for
+    each of `cells`. `summarize` must also work on no batches, and `add` combines two results.
+    """
     if not cells:
-        return look(iter(()))
+        return summarize(iter(()))
 
-    def looked(_: int, batches: Iterable[pa.RecordBatch]) -> list[R]:
-        return [look(batch.columns for batch in batches)]
+    def summarize_partition(_: int, batches: Iterable[pa.RecordBatch]) -> list[Result]:
+        return [summarize(batch.columns for batch in batches)]
 
-    def added(_: int, batches: Iterable[pa.RecordBatch]) -> list[R]:
-        sums = [(row["id"], row["blob"]) for batch in batches for row in batch.to_pylist()]
-        return [add_up(add, sums)] if sums else []
+    def add_partition(_: int, batches: Iterable[pa.RecordBatch]) -> list[Result]:
+        results = [(row["id"], row["blob"]) for batch in batches for row in batch.to_pylist()]
+        return [add_up(add, results)] if results else []
 
     ship_package(frame.sparkSession)
-    chosen = frame.select(*(column.alias(f"c{j}") for j, column in enumerate(cells)))
-    tasks = most_tasks(chosen)
-    sums = chosen.coalesce(tasks).mapInArrow(partial(ingest_batches, looked), _SUMS)
-    if tasks > _FEWEST_TASKS:
-        sums = sums.repartition(isqrt(tasks), "id").mapInArrow(
-            partial(ingest_batches, added), _SUMS
-        )
-    found: R | None = add_up(add, ((row[0], bytes(row[1])) for row in sums.collect()))
-    return look(iter(())) if found is None else add(look(iter(())), found)
+    selected = frame.select(*(column.alias(f"c{index}") for index, column in enumerate(cells)))
+    num_tasks = max_scan_tasks(selected)
+    summarize_task = partial(ingest_batches, summarize_partition)
+    task_results = selected.coalesce(num_tasks).mapInArrow(summarize_task, _RESULT_SCHEMA)
+    if num_tasks > _MAX_RESULTS_AT_DRIVER:
+        # With the square root, each of these tasks adds as many results as the driver then does.
+        regrouped = task_results.repartition(isqrt(num_tasks), "id")
+        task_results = regrouped.mapInArrow(partial(ingest_batches, add_partition), _RESULT_SCHEMA)
+
+    pickled_results = [(row["id"], bytes(row["blob"])) for row in task_results.collect()]
+    total: Result | None = add_up(add, pickled_results)
+    empty_result = summarize(iter(()))
+    return empty_result if total is None else add(empty_result, total)

@@ -1,4 +1,13 @@
-"""Replacing a file or folder, so that the old one can be had until the new one is whole."""
+"""Replaces a file or folder in such a way that a whole version survives any interruption.
+
+A local Linux disk exchanges two paths in one step. Elsewhere it takes two renames:
+
+1. The old output moves from `NAME` to `_NAME.previous`.
+2. The new output moves to `NAME`.
+
+On an object store a rename is a copy, which can stop anywhere. So the file `_NAME.replacing`
+records which of the two is under way, and a later run can put the old output back.
+"""
 
 from __future__ import annotations
 
@@ -6,61 +15,69 @@ from contextlib import suppress
 
 from spark_dkrr.engine.disks import Place
 
-_LEAVING, _ARRIVING = "The old output is being set aside.\n", "The new output is arriving.\n"
+# The texts of `_NAME.replacing`. A run compares them with what an earlier release may have left.
+_MOVING_OLD_OUTPUT = "The old output is being set aside.\n"
+_MOVING_NEW_OUTPUT = "The new output is arriving.\n"
 
 
 def set_aside(name: str) -> str:
-    """Where an output waits while it is replaced, on a disk that cannot swap in one step."""
+    """Return the name that the old output has while it is being replaced."""
     return f"_{name}.previous"
 
 
-def _merge(source: Place, target: Place) -> None:
-    """Move over whatever `target` lacks."""
+class Swap:
+    """The replacement of the file or folder at `target`, and the recovery if that is cut short."""
+
+    def __init__(self, target: Place) -> None:
+        self._target = target
+        self._backup = target.parent / set_aside(target.name)
+        self._step_file = target.parent / f"_{target.name}.replacing"
+
+    def replace_with(self, new: Place) -> None:
+        """Move `new` to the target. If that fails, put the old output back and raise."""
+        target = self._target
+        if target.exists() and target.disk.exchange(new.path, target.path):
+            return
+        self._backup.delete()
+        try:
+            if target.exists():
+                self._step_file.write(_MOVING_OLD_OUTPUT)
+                target.rename(self._backup)
+            self._step_file.write(_MOVING_NEW_OUTPUT)
+            new.rename(target)
+        except BaseException:
+            with suppress(OSError):
+                self.roll_back()
+            raise
+        self._clean_up()
+
+    def was_interrupted(self) -> bool:
+        """Return whether an earlier run was killed in the middle of a swap."""
+        if self._step_file.exists():
+            return True
+        return self._backup.exists() and not self._target.exists()
+
+    def roll_back(self) -> None:
+        """Put the old output back. This too may be interrupted and run again."""
+        if self._step_file.exists() and self._step_file.read().decode() == _MOVING_NEW_OUTPUT:
+            self._target.delete()
+        # From here on, whatever is at the target is a part of the old output.
+        self._step_file.write(_MOVING_OLD_OUTPUT)
+        if self._backup.exists():
+            _move_missing_files(self._backup, self._target)
+        self._clean_up()
+
+    def _clean_up(self) -> None:
+        self._step_file.delete()
+        # The target is whole, so a backup that cannot be deleted does no harm.
+        with suppress(OSError):
+            self._backup.delete()
+
+
+def _move_missing_files(source: Place, target: Place) -> None:
+    """Move to `target` each file or folder under `source` that `target` lacks."""
     if not target.exists():
         source.rename(target)
         return
     for name in source.children() or ():
-        _merge(source / name, target / name)
-
-
-class Swap:
-    """A rename may be a copy that stops anywhere, so a note says which one was under way."""
-
-    def __init__(self, place: Place) -> None:
-        self._place = place
-        self._aside = place.parent / set_aside(place.name)
-        self._note = place.parent / f"_{place.name}.replacing"
-
-    def was_cut_short(self) -> bool:
-        return self._note.exists() or (self._aside.exists() and not self._place.exists())
-
-    def undo(self) -> None:
-        """Put the old one back. This too may be cut short and run again."""
-        if self._note.exists() and self._note.read().decode() == _ARRIVING:
-            self._place.delete()
-        self._note.write(_LEAVING)
-        if self._aside.exists():
-            _merge(self._aside, self._place)
-        self._finish()
-
-    def bring(self, new: Place) -> None:
-        place = self._place
-        if place.exists() and place.disk.exchange(new.path, place.path):
-            return
-        self._aside.delete()
-        try:
-            if place.exists():
-                self._note.write(_LEAVING)
-                place.rename(self._aside)
-            self._note.write(_ARRIVING)
-            new.rename(place)
-        except BaseException:
-            with suppress(OSError):
-                self.undo()
-            raise
-        self._finish()
-
-    def _finish(self) -> None:
-        self._note.delete()
-        with suppress(OSError):
-            self._aside.delete()
+        _move_missing_files(source / name, target / name)

@@ -12,11 +12,10 @@ from support import ROOT
 from spark_dkrr import load_local
 from spark_dkrr.engine import disks, storage
 from spark_dkrr.engine.session import is_connect
-from spark_dkrr.job import flags, output, sharing, trained
+from spark_dkrr.job import flags, output, trained
 from spark_dkrr.job.cli import main
-from spark_dkrr.job.reading import files
+from spark_dkrr.job.reading import files, first_bytes
 from spark_dkrr.job.reading.source import read
-from spark_dkrr.job.reading.streamed import streamed_head
 
 SAVED = ROOT / "tests" / "fixtures" / "format-2"
 pytestmark = pytest.mark.main_path
@@ -110,7 +109,7 @@ def test_an_output_that_spark_sees_elsewhere_is_refused_before_any_work(
         return disks.Place(disks.LocalDisk(), str(here / path), str(here.parent / "server" / path))
 
     monkeypatch.setattr(storage, "locate", apart)
-    monkeypatch.setattr(sharing, "_may_differ", lambda *_: True)
+    monkeypatch.setattr(output, "_spark_may_see_other_files", lambda *_: True)
     if blind == "client":
         monkeypatch.setattr(storage, "exists", lambda *_: True)
     (here / "out").mkdir()
@@ -152,7 +151,7 @@ def test_a_streamed_head_is_the_bytes_of_the_file(spark, tmp_path, end, encoding
     # The most common byte grows commoner, so the first estimate of the records falls short.
     text = "".join(f"{'aaaa' if row > 20 else 'a bc'};Köln;{row}{end}" for row in range(9000))
     (tmp_path / "a[1].csv").write_bytes(data := text.encode(encoding))
-    assert streamed_head(spark, str(tmp_path / "a[1].csv"), 50_000) == data[:50_000]
+    assert first_bytes.streamed_head(spark, str(tmp_path / "a[1].csv"), 50_000) == data[:50_000]
 
 
 def test_the_head_of_a_large_file_is_read_without_the_rest(spark, tmp_path, monkeypatch):
@@ -161,11 +160,11 @@ def test_the_head_of_a_large_file_is_read_without_the_rest(spark, tmp_path, monk
         sparse.write(data)
         sparse.truncate(3 << 30)
     large = files.File(f"file:{tmp_path}/large.csv", 3 << 30)
-    assert files.text_head(spark, large, 10_000) == (data[:10_000], False)
+    assert first_bytes.decompressed_head(spark, large, 10_000) == (data[:10_000], False)
     if is_connect(spark):
-        monkeypatch.setattr(files, "_SMALL_BYTES", 0)
-        monkeypatch.setattr(files, "_stored_head", None)
+        monkeypatch.setattr(first_bytes, "_MAX_LOADED_BYTES", 0)
+        monkeypatch.setattr(first_bytes, "_read_directly", None)
     size = (tmp_path / "a.csv.gz").write_bytes(gzip.compress(data))
     packed = files.File(f"file:{tmp_path}/a.csv.gz", size)
-    assert files.text_head(spark, packed, 10_000) == (data[:10_000], False)
-    assert files.head(spark, packed, 512).startswith(b"\x1f\x8b")
+    assert first_bytes.decompressed_head(spark, packed, 10_000) == (data[:10_000], False)
+    assert first_bytes.stored_head(spark, packed, 512).startswith(b"\x1f\x8b")

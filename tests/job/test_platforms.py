@@ -14,7 +14,7 @@ from pyspark.errors import AnalysisException
 from spark_dkrr import DataError, ParameterError
 from spark_dkrr.engine.hadoop import HadoopDisk
 from spark_dkrr.job import cli, console, flags
-from spark_dkrr.job.reading import delimited, files, nanoseconds, source
+from spark_dkrr.job.reading import delimited, first_bytes, parquet_nanoseconds, source
 
 TIMES = pd.to_datetime(["1969-12-31 23:59:59.999999999", "2024-03-31 02:30:00.000001500", None])
 CUT = [datetime(1969, 12, 31, 23, 59, 59, 999999), datetime(2024, 3, 31, 2, 30, 0, 1), None]
@@ -36,7 +36,7 @@ def test_a_table_is_not_tried_as_a_path_but_a_file_of_its_name_wins(spark, tmp_p
         patch.setattr(source.storage, "exists", refuse)
         assert read(spark, "named_rows").count() == 3
     (tmp_path / "named_rows").touch()
-    assert not source.names_table(spark, "named_rows")
+    assert not source.is_catalog_table(spark, "named_rows")
     spark.catalog.dropTempView("named_rows")
     with pytest.raises(ParameterError, match="no file, folder or table"):
         read(spark, "sales.2024.csv")
@@ -52,7 +52,7 @@ def test_a_path_that_only_sparks_readers_may_open_is_read(
     (tmp_path / "rows.csv").write_text("size;price\n" + "1;2\n" * 5000)
     monkeypatch.setattr(HadoopDisk, "exists", no_credentials)
     monkeypatch.setattr(HadoopDisk, "read", no_credentials)
-    monkeypatch.setattr(files, "_SMALL_BYTES", small_bytes)
+    monkeypatch.setattr(first_bytes, "_MAX_LOADED_BYTES", small_bytes)
     monkeypatch.setattr(delimited, "_SAMPLE_BYTES", 1000)
     rows = read(spark, tmp_path / "rows.csv")
     assert rows.columns == ["size", "price"] and rows.count() == 5000
@@ -73,7 +73,7 @@ def test_a_code_page_is_read_where_no_setting_may_change(spark, tmp_path, monkey
     (tmp_path / "a.json").write_text('{"town": "Köln €", "price": 1}\n', "cp1252")
     for name in ("a.csv", "a.json"):
         assert read(spark, tmp_path / name, "--encoding", "cp1252").first().town == "Köln €"
-    monkeypatch.setattr(delimited, "_PARSED_WHOLE_BYTES", 10)
+    monkeypatch.setattr(delimited, "_MAX_PYTHON_PARSED_BYTES", 10)
     with pytest.raises(DataError, match="Save it as UTF-8"):
         read(spark, tmp_path / "a.csv", "--encoding", "cp1252")
 
@@ -108,7 +108,7 @@ def test_nanoseconds_that_cannot_be_read_get_the_remedy(spark, tmp_path, monkeyp
     table.to_parquet(tmp_path / "b.parquet", coerce_timestamps="us")
     with pytest.raises(DataError, match="'sold' different types.*coerce_timestamps"):
         read(spark, tmp_path)
-    monkeypatch.setattr(nanoseconds, "_MAX_FILE_BYTES", 10)
+    monkeypatch.setattr(parquet_nanoseconds, "_MAX_FILE_BYTES", 10)
     with pytest.raises(DataError, match="a file of over.*coerce_timestamps"):
         read(spark, tmp_path / "a.parquet")
 

@@ -183,7 +183,7 @@ def test_limits_are_refused_before_the_rows_are_read(spark, houses, tmp_path, mo
     monkeypatch.setattr(prepare, "MAX_COLUMNS", 3)
     with pytest.raises(DataError, match="6 columns, and the limit is 3"):
         prepared(spark, tmp_path / "book")
-    monkeypatch.setattr(workbook, "MAX_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr(workbook, "_MAX_UNPACKED_BYTES", 1000)
     with pytest.raises(DataError, match="Save it as CSV"):
         prepared(spark, tmp_path / "book")
 

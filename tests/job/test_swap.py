@@ -61,7 +61,7 @@ def bucket(s3_server):
 @pytest.fixture
 def without_spark(monkeypatch):
     monkeypatch.setattr(storage, "locate", lambda _, path: disks.reach(path))
-    monkeypatch.setattr(output, "check_shared", lambda *_: None)
+    monkeypatch.setattr(output, "_check_shared_with_spark", lambda *_: None)
 
 
 def publish(path, text, is_file=False):
@@ -102,13 +102,13 @@ def cut_short_at_every_step(place, sabotage, error):
     publish(place.uri, "old")
     for step in count():
         with pytest.MonkeyPatch.context() as patch:
-            failing, bring = [], output.Swap.bring
+            failing, replace = [], output.Swap.replace_with
 
-            def cut(swap, new, step=step, failing=failing, bring=bring):
-                failing.append(sabotage(patch, swap._place.disk, step))
-                bring(swap, new)
+            def cut(swap, new, step=step, failing=failing, replace=replace):
+                failing.append(sabotage(patch, swap._target.disk, step))
+                replace(swap, new)
 
-            patch.setattr(output.Swap, "bring", cut)
+            patch.setattr(output.Swap, "replace_with", cut)
             finished = False
             with suppress(error):
                 publish(place.uri, "new")
@@ -161,7 +161,7 @@ def test_a_folder_and_a_file_are_replaced_and_nothing_else_is_left(
 
 def test_a_file_that_is_not_replaced_keeps_its_drift(tmp_path, without_spark, monkeypatch):
     publish(str(tmp_path / "p.csv"), "old", is_file=True)
-    monkeypatch.setattr(output.Swap, "bring", lambda *_: 1 / 0)
+    monkeypatch.setattr(output.Swap, "replace_with", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         publish(str(tmp_path / "p.csv"), "new", is_file=True)
     assert content(disks.reach(str(tmp_path))) == {"p.csv": b"old", "p.csv.drift.json": b"old"}

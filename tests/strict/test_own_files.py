@@ -10,7 +10,7 @@ from support import ROOT
 
 from spark_dkrr.job import flags
 from spark_dkrr.job.cli import main
-from spark_dkrr.job.reading import delimited, files
+from spark_dkrr.job.reading import delimited, first_bytes
 from spark_dkrr.job.reading.source import read
 
 SAVED = ROOT / "tests" / "fixtures" / "format-2"
@@ -35,8 +35,8 @@ def test_an_output_that_the_server_cannot_see_is_refused_and_kept(spark, volume,
 def test_a_large_file_is_recognised_by_its_start(spark, volume, monkeypatch, name):
     rows = pd.DataFrame(np.random.default_rng(0).random((10_000, 2)), columns=["a", "b"])
     rows.to_csv(volume / name, index=False) if "csv" in name else rows.to_parquet(volume / name)
-    monkeypatch.setattr(files, "_SMALL_BYTES", 0)
+    monkeypatch.setattr(first_bytes, "_MAX_LOADED_BYTES", 0)
     monkeypatch.setattr(delimited, "_SAMPLE_BYTES", 10_000)
-    monkeypatch.setattr(files, "_stored_head", None)
+    monkeypatch.setattr(first_bytes, "_read_directly", None)
     options = flags.parse(["predict", "--model=-", "--input=-", "--output=-"])
     assert read(spark, str(volume / name), options, ["a"]).frame.columns == ["a", "b"]

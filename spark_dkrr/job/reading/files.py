@@ -1,121 +1,89 @@
-"""Listing the files behind a path, and reading the first bytes of one."""
+"""Lists the files behind a path or a pattern."""
 
 from __future__ import annotations
 
-import bz2
-import gzip
-import zlib
 from collections.abc import Iterable
 from typing import NamedTuple
 from urllib.parse import unquote
 
-from pyspark.errors import AnalysisException, PySparkException
-from pyspark.sql import SparkSession
-from pyspark.sql import functions as F
+from pyspark.errors import AnalysisException
+from pyspark.sql import DataFrame, SparkSession
 
 from spark_dkrr.engine import storage
-from spark_dkrr.engine.hadoop import HadoopDisk
 from spark_dkrr.errors import DataError
-from spark_dkrr.job.reading.streamed import streamed_head
 
-COMPRESSED = {"gzip": ".gz", "bzip2": ".bz2"}
-#: The most that passes through the driver whole.
-MAX_BYTES = 100 << 20
-# Up to here, one Spark job that loads a file beats the two that stream its start.
-_SMALL_BYTES = 8 << 20
+#: The most input that may pass through the driver whole. Unpacked or parsed, it takes several
+#: times as much of the driver's memory.
+MAX_BYTES = 100 * 2**20
 
 
 class File(NamedTuple):
+    """A file of the input, which is either in storage or has been unpacked from an archive."""
+
+    #: Where it is stored. For a file from an archive this is only a label, and is never opened.
     path: str
+    #: Its length in bytes.
     size: int
-    #: The content, if the driver holds it.
+    #: Its content, if the driver holds it.
     data: bytes | None = None
 
     @property
     def name(self) -> str:
+        """The last part of the path."""
         return self.path.rpartition("/")[2]
 
+    @property
+    def folder(self) -> str:
+        """The path without its last part."""
+        return self.path.rpartition("/")[0]
 
-def different_columns(
-    file: File, first: File, names: Iterable[str], expected: Iterable[str]
-) -> DataError:
-    odd = min({name.lower() for name in names} ^ {name.lower() for name in expected}, default="")
-    packed = file.data is not None
-    return DataError(
-        f"{file.name} and {first.name} have different columns ({odd!r} is in one only). "
-        f"{'Unpack the archive, and give' if packed else 'Give'} a pattern that matches the files "
-        "of one table."
-    )
+    @property
+    def in_memory(self) -> bool:
+        """Whether the driver holds the content, so that Spark's readers cannot open the file."""
+        return self.data is not None
 
 
 def pattern_for(spark: SparkSession, path: str) -> str:
-    """`path` as a reader takes it: a name that exists is never a pattern."""
-    whole = storage.absolute(spark, path)
-    if storage.exists(spark, whole):
-        return storage.literal(whole)
+    """Return `path` as the absolute pattern that Spark's readers take.
+
+    A path that exists is never a pattern, so characters such as `[` are escaped in it.
+    """
+    absolute_path = storage.absolute(spark, path)
+    if storage.exists(spark, absolute_path):
+        return storage.literal(absolute_path)
     if storage.is_relative(path):
         return storage.join(storage.literal(storage.working_folder(spark)), path)
     return path
 
 
+def binary_files(spark: SparkSession, pattern: str) -> DataFrame:
+    """Return a row with `path`, `length` and `content` for each file, in subfolders too."""
+    return spark.read.format("binaryFile").option("recursiveFileLookup", True).load(pattern)
+
+
 def list_files(spark: SparkSession, pattern: str) -> list[File] | None:
-    """None if there is no such path. Spark leaves out empty and hidden files."""
+    """Return the files that are neither empty nor hidden, or None if there is no such path."""
     try:
-        listing = spark.read.format("binaryFile").option("recursiveFileLookup", True).load(pattern)
-        rows = listing.select("path", "length").collect()
+        rows = binary_files(spark, pattern).select("path", "length").collect()
     except AnalysisException as error:
         if "PATH_NOT_FOUND" in str(error):
             return None
         raise
-    # Only some releases of Spark escape the paths that they list.
-    plain = not rows or storage.exists(spark, rows[0][0])
-    return sorted(File(path if plain else unquote(path), size) for path, size in rows if size)
+    files = [File(path, size) for path, size in rows if size]
+    # Some releases of Spark list a space as %20 and so on, and their readers do not undo that.
+    if rows and not storage.exists(spark, rows[0]["path"]):
+        files = [file._replace(path=unquote(file.path)) for file in files]
+    return sorted(files)
 
 
-def _streamed(spark: SparkSession, file: File, count: int) -> bytes | None:
-    """The start, decompressed, of a file that would otherwise be loaded whole for a small part."""
-    is_small = file.data is not None or file.size <= max(2 * count, _SMALL_BYTES)
-    if is_small or not storage.only_spark_reads(spark, file.path):
-        return None
-    try:
-        return streamed_head(spark, file.path, count)
-    except PySparkException:
-        # A name that promises the wrong compression stops the text reader.
-        if file.size > MAX_BYTES:
-            raise
-        return None
-
-
-def _stored_head(spark: SparkSession, file: File, count: int) -> bytes:
-    if file.data is not None:
-        return file.data[:count]
-    if storage.only_spark_reads(spark, file.path):
-        content = spark.read.format("binaryFile").load(storage.literal(file.path))
-        return bytes(content.select(F.substring("content", 1, count)).collect()[0][0])
-    return HadoopDisk(spark, file.path).read(file.path, min(count, file.size))
-
-
-def head(spark: SparkSession, file: File, count: int) -> bytes:
-    """Up to `count` bytes from the start, compressed if the file is."""
-    data = _streamed(spark, file, count)
-    if data is None:
-        return _stored_head(spark, file, count)
-    if file.name.endswith(tuple(COMPRESSED.values())):
-        return (gzip.compress(data) if file.name.endswith(".gz") else bz2.compress(data))[:count]
-    return data
-
-
-def text_head(spark: SparkSession, file: File, count: int) -> tuple[bytes, bool]:
-    """The first bytes after decompression, and whether they are the whole file."""
-    endings = tuple(COMPRESSED.values())
-    if file.name.endswith(endings) and (text := _streamed(spark, file, count)) is not None:
-        return text, False
-    compressed = file.data is None and file.name.lower().endswith(endings)
-    data = head(spark, file, max(count, 1 << 20) if compressed else count)
-    if not compressed:
-        return data, len(data) == file.size
-    reader = zlib.decompressobj(31) if file.name.lower().endswith(".gz") else bz2.BZ2Decompressor()
-    try:
-        return reader.decompress(data, count), reader.eof and not reader.unused_data
-    except (OSError, zlib.error) as error:
-        raise DataError(f"{file.name} cannot be decompressed ({error}). Copy it again.") from None
+def different_columns_error(
+    file: File, other_file: File, names: Iterable[str], other_names: Iterable[str]
+) -> DataError:
+    """Return the error for two files that should be parts of one table, and are not."""
+    unshared_names = {name.lower() for name in names} ^ {name.lower() for name in other_names}
+    example = min(unshared_names, default="")
+    remedy = "Unpack the archive, and give" if file.in_memory else "Give"
+    return DataError(
+        f"{file.name} and {other_file.name} have different columns ({example!r} is in one only). "
+        f"{remedy} a pattern that matches the files of one table."
+    )

@@ -1,189 +1,324 @@
-"""Choosing a reader for what `--input` names."""
+"""Finds out what `--input` or `--test` names, and hands it to the reader of its format."""
 
 from __future__ import annotations
 
 import re
 from argparse import Namespace
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from pyspark.sql import DataFrame, SparkSession
 
 from spark_dkrr.engine import storage
 from spark_dkrr.errors import DataError, ParameterError
-from spark_dkrr.job.failures import first_line
-from spark_dkrr.job.reading.archive import unpacked
-from spark_dkrr.job.reading.catalog import names_table, require_table
+from spark_dkrr.job.failures import root_cause
+from spark_dkrr.job.reading.archive import unpack_if_packed
+from spark_dkrr.job.reading.catalog import is_catalog_table, require_table
 from spark_dkrr.job.reading.delimited import read_delimited
-from spark_dkrr.job.reading.files import File, list_files, pattern_for, text_head
-from spark_dkrr.job.reading.members import read_columnar, read_libsvm
-from spark_dkrr.job.reading.nanoseconds import REFUSAL, read_nanoseconds
+from spark_dkrr.job.reading.files import File, list_files, pattern_for
+from spark_dkrr.job.reading.first_bytes import decompressed_head
 from spark_dkrr.job.reading.objects import read_json
+from spark_dkrr.job.reading.parquet_nanoseconds import SPARK_REFUSAL, read_with_nanoseconds
 from spark_dkrr.job.reading.sniff import decode
 from spark_dkrr.job.reading.table import (
-    OFFSET,
-    ORIGIN,
+    ORIGIN_FILE,
+    ORIGIN_OFFSET,
     Table,
     distinct_names,
     named_columns,
-    refuse_repeats,
-    repeated_name,
+    refuse_repeated_names,
+    repeated_name_error,
 )
+from spark_dkrr.job.reading.unpacked_tables import read_unpacked_columnar, read_unpacked_libsvm
 from spark_dkrr.job.reading.workbook import read_workbooks
 
-_ALIASES = {"tsv": "csv", "jsonl": "json", "ndjson": "json", "excel": "xlsx"}
-# Any other source may take the name of a table or a topic for its path.
-_OTHER_FILES = ("avro", "xml", "text", "binaryfile")
-_SIGNATURES = {b"PAR1": "parquet", b"ORC": "orc", b"PK\x03\x04": "xlsx"}
-_LIBSVM = re.compile(r"\s*(#.*\n\s*)*[-+.\deE]+\s+\d+:[-+.\d]")
-_REPEATED = re.compile(r"COLUMN_ALREADY_EXISTS\] The column `(.*?)` already")
+# Other names that `--format` takes for the formats in _FILE_FORMATS, at the end of this module.
+_FORMAT_ALIASES = {"tsv": "csv", "jsonl": "json", "ndjson": "json", "excel": "xlsx"}
+# The other sources of Spark that are known to read files. Any source but these gets the path as the
+# user gave it, since it may be the name of a table or a topic.
+_OTHER_FILE_SOURCES = ("avro", "xml", "text", "binaryfile")
+
+# This is enough to get past the comments at the top of a text file.
+_DETECTION_BYTES = 64 * 2**10
+# The start of an .xls file, and of any workbook with a password.
+_OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
+# The start of an object, {", which may be the first in an array.
+_JSON_START = re.compile(r'\s*(\[\s*)?\{\s*"')
+# The suffix .json, .jsonl or .ndjson, which that of a compression may follow.
+_JSON_NAME = re.compile(r"\.(nd)?jsonl?(\.\w+)?$")
+# Any lines of comments, and then a label and a first index:value, as in "1.5 3:0.2".
+_LIBSVM_START = re.compile(r"\s*(#.*\n\s*)*[-+.\deE]+\s+\d+:[-+.\d]")
+# Spark's error for a name that a file has twice. The group is that name.
+_REPEATED_COLUMN_ERROR = re.compile(r"COLUMN_ALREADY_EXISTS\] The column `(.*?)` already")
+# The key of a partition folder, such as "year" in /year=2024.
+_PARTITION_KEY = re.compile(r"/([^/=]+)=")
 
 
-def _detect(spark: SparkSession, file: File, options: Namespace) -> str:
-    """By content, since a file's name is often wrong about it."""
-    data, _ = text_head(spark, file, 1 << 16)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DataError(f"{file.name} is an old or encrypted Excel file. Save it as xlsx or CSV.")
-    for signature, name in _SIGNATURES.items():
-        if data.startswith(signature) and (name != "orc" or b"\0" in data):
-            return name
-    text = decode(data, options.encoding)[0]
-    if re.match(r'\s*(\[\s*)?\{\s*"', text) or re.search(r"\.(nd)?jsonl?(\.\w+)?$", file.name):
-        return "json"
-    return "libsvm" if _LIBSVM.match(text) else "csv"
+def read(
+    spark: SparkSession,
+    path: str,
+    options: Namespace,
+    expected_columns: Sequence[str],
+    num_features: int = 0,
+) -> Table:
+    """Return the table at `path`, which is a file, folder, pattern or name in the catalog.
+
+    `expected_columns` are names that the table should have, the most telling first. They help to
+    find the header and the sheet. A LIBSVM file is read with `num_features` features, or with as
+    many as it has if that is 0.
+    """
+    table = _read_any_source(spark, path, options, expected_columns, num_features)
+    names = table.frame.columns
+    columns_in_flags = named_columns(options, expected_columns)
+    refuse_repeated_names(names, columns_in_flags)
+    # Spark cannot tell apart names that differ only in case.
+    if len({name.lower() for name in names}) < len(names):
+        header = distinct_names(names, columns_in_flags)
+        renamed = table.frame.toDF(*header.names)
+        table = table._replace(frame=renamed, notes=[*table.notes, *header.notes])
+    if ORIGIN_FILE in names:
+        users_columns = table.frame.drop(ORIGIN_FILE, ORIGIN_OFFSET)
+        table = table._replace(frame=users_columns, frame_with_origin=table.frame)
+    return table
 
 
-def _opened(spark: SparkSession, path: str, kind: str, settings: dict[str, str]) -> DataFrame:
-    frame = spark.read.format(kind).options(**settings).load(path)
+class _FileInput(NamedTuple):
+    """The files of one table, with all that a reader may need to know."""
+
+    spark: SparkSession
+    #: The path as the user gave it, for messages.
+    path: str
+    #: The same for Spark's readers. It is of no use if the files are in memory.
+    pattern: str
+    files: list[File]
+    format_name: str
+    options: Namespace
+    expected_columns: Sequence[str]
+    num_features: int
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether the files came out of an archive. If one of them did, all are in memory."""
+        return self.files[0].in_memory
+
+
+def _read_any_source(
+    spark: SparkSession,
+    path: str,
+    options: Namespace,
+    expected_columns: Sequence[str],
+    num_features: int,
+) -> Table:
+    """Read a catalog table, a Delta folder, another source of Spark's, or files."""
+    format_name = _FORMAT_ALIASES.get(options.format, options.format)
+    if format_name == "table" or (format_name is None and is_catalog_table(spark, path)):
+        return _read_catalog_table(spark, path, options)
+    absolute_path = storage.absolute(spark, path)
+    if format_name == "delta" or (format_name is None and _has_delta_log(spark, absolute_path)):
+        return _read_other_source(spark, absolute_path, "delta", options)
+    if format_name is not None and format_name not in _FILE_FORMATS:
+        return _read_other_source(spark, path, format_name, options)
+
+    pattern = pattern_for(spark, path)
+    stored_files = list_files(spark, pattern)
+    if stored_files is None:
+        return _read_catalog_table(spark, path, options)
+    if not stored_files:
+        raise DataError(f"{path} is empty. Check the path, and that the file is whole.")
+    files, archive_notes = unpack_if_packed(spark, stored_files)
+    if files[0].in_memory:
+        _refuse_spark_options(path, options)
+    format_name = format_name or _detect_common_format(spark, files, options)
+    source = _FileInput(
+        spark, path, pattern, files, format_name, options, expected_columns, num_features
+    )
+    table = _read_files(source)
+    notes = [*archive_notes, *table.notes, *_check_subfolders(source, table)]
+    return table._replace(files=[file.path for file in stored_files], notes=notes)
+
+
+# Sources that are not listed as files
+
+
+def _read_catalog_table(spark: SparkSession, name: str, options: Namespace) -> Table:
+    require_table(spark, name)
+    return Table(spark.read.options(**options.option).table(name))
+
+
+def _has_delta_log(spark: SparkSession, path: str) -> bool:
+    """Return whether `path` is a Delta table, without listing it, which Databricks refuses."""
+    try:
+        return storage.exists(spark, storage.join(path, "_delta_log"))
+    except Exception:
+        # Some file systems answer a path below a file with an error.
+        return False
+
+
+def _read_other_source(
+    spark: SparkSession, path: str, format_name: str, options: Namespace
+) -> Table:
+    """Read a format that the job knows nothing of, with Spark's reader of that name."""
+    try:
+        location = pattern_for(spark, path) if format_name in _OTHER_FILE_SOURCES else path
+        return Table(_load_with_spark(spark, location, format_name, options.option))
+    except Exception as error:
+        raise ParameterError(
+            f"--format {format_name} cannot read {path}: {root_cause(error)}"
+        ) from error
+
+
+def _load_with_spark(
+    spark: SparkSession, path: str, format_name: str, spark_options: dict[str, str]
+) -> DataFrame:
+    frame = spark.read.format(format_name).options(**spark_options).load(path)
     # Connect raises no error until it is asked for the schema.
     _ = frame.schema
     return frame
 
 
-def _is_delta(spark: SparkSession, path: str) -> bool:
-    """By its log alone: Databricks refuses to list a Delta table as files."""
-    # Some file systems answer a path below a file with an error.
-    with suppress(Exception):
-        return storage.exists(spark, storage.join(path, "_delta_log"))
-    return False
+# Files
 
 
-def _read_table(spark: SparkSession, name: str, options: Namespace) -> Table:
-    require_table(spark, name)
-    return Table(spark.read.options(**options.option).table(name))
+def _refuse_spark_options(path: str, options: Namespace) -> None:
+    """Raise a DataError for any `--option` that the readers of unpacked files would ignore."""
+    if unknown_options := set(options.option) - {"multiLine"}:
+        raise DataError(
+            f"--option {min(unknown_options)} is for Spark's reader, which cannot look into "
+            f"{path}. Unpack it."
+        )
 
 
-def _folder_notes(table: Table, files: Sequence[File], kind: str) -> list[str]:
-    """What a folder holds that the reader did not take."""
-    folders = {file.path.rpartition("/")[0] for file in files}
-    if len(folders) < 2:
+def _detect_common_format(spark: SparkSession, files: Sequence[File], options: Namespace) -> str:
+    """Return the format of the files: that of the first, or if they are in memory, that of all."""
+    if not files[0].in_memory:
+        return _detect_format(spark, files[0], options)
+    example_by_format = {_detect_format(spark, file, options): file.name for file in files}
+    if len(example_by_format) > 1:
+        examples = ", ".join(example_by_format.values())
+        raise DataError(
+            f"The archive holds files of different formats ({examples}). Unpack it, and give one "
+            "table."
+        )
+    return next(iter(example_by_format))
+
+
+def _detect_format(spark: SparkSession, file: File, options: Namespace) -> str:
+    """Return the format of a file by its content, since its name is often wrong about it."""
+    data = decompressed_head(spark, file, _DETECTION_BYTES).data
+    if data.startswith(_OLD_EXCEL_SIGNATURE):
+        raise DataError(f"{file.name} is an old or encrypted Excel file. Save it as xlsx or CSV.")
+    if data.startswith(b"PAR1"):
+        return "parquet"
+    # A text may start with these letters too, as in ORCHARD, but has no zero byte.
+    if data.startswith(b"ORC") and b"\0" in data:
+        return "orc"
+    # Any zip that is no workbook has been unpacked by now.
+    if data.startswith(b"PK\x03\x04"):
+        return "xlsx"
+    text = decode(data, options.encoding).text
+    if _JSON_START.match(text) or _JSON_NAME.search(file.name):
+        return "json"
+    if _LIBSVM_START.match(text):
+        return "libsvm"
+    return "csv"
+
+
+def _read_files(source: _FileInput) -> Table:
+    """Call the reader of the format, and turn a failure of Spark or PyArrow into a DataError."""
+    file_format = _FILE_FORMATS[source.format_name]
+    if file_format.has_own_reader:
+        return file_format.read(source)
+    try:
+        return file_format.read(source)
+    except DataError:
+        raise
+    except Exception as error:
+        if repeated := _REPEATED_COLUMN_ERROR.search(str(error)):
+            raise repeated_name_error(repeated[1]) from None
+        remedy = " Unpack the archive." if source.in_memory else ""
+        raise DataError(
+            f"{source.path} cannot be read as {source.format_name}: {root_cause(error)}{remedy}"
+        ) from error
+
+
+def _check_subfolders(source: _FileInput, table: Table) -> list[str]:
+    """Return a note for each partition key that was not read, and refuse to lose any files.
+
+    Spark's readers make a column of folders such as `year=2024`, but skip other subfolders. The
+    job's own readers take every file, but make no such column.
+    """
+    folders = {file.folder for file in source.files}
+    if len(folders) == 1:
         return []
-    if kind in ("csv", "xlsx") or files[0].data is not None or ORIGIN in table.frame.columns:
-        keys = {key for folder in folders for key in re.findall(r"/([^/=]+)=", folder)}
-        remedy = "save the table as Parquet" if kind != "parquet" else "unpack the archive"
+    has_own_reader = _FILE_FORMATS[source.format_name].has_own_reader
+    was_parsed_in_python = source.in_memory or ORIGIN_FILE in table.frame.columns
+    if has_own_reader or was_parsed_in_python:
+        keys = {key for folder in folders for key in _PARTITION_KEY.findall(folder)}
+        is_parquet = source.format_name == "parquet"
+        remedy = "unpack the archive" if is_parquet else "save the table as Parquet"
         return [
             f"The folders are named by {key!r}, which is not read as a column. To use it, {remedy}."
             for key in sorted(keys - set(table.frame.columns))
         ]
-    if (count := len(table.frame.inputFiles())) < len(files):
+    num_read = len(table.frame.inputFiles())
+    if num_read < len(source.files):
         raise DataError(
-            f"Spark would read {count} of the {len(files)} files, and not those in subfolders. Add "
-            "--option recursiveFileLookup=true, or give a pattern."
+            f"Spark would read {num_read} of the {len(source.files)} files, and not those in "
+            "subfolders. Add --option recursiveFileLookup=true, or give a pattern."
         )
     return []
 
 
-def _held_kind(spark: SparkSession, files: Sequence[File], options: Namespace) -> str:
-    kinds = {_detect(spark, file, options): file.name for file in files}
-    if len(kinds) > 1:
-        raise DataError(
-            f"The archive holds files of different formats ({', '.join(kinds.values())}). Unpack "
-            "it, and give one table."
-        )
-    return next(iter(kinds))
+# The reader of each format
 
 
-def _read_typed(
-    spark: SparkSession, pattern: str, files: list[File], kind: str, options: Namespace, width: int
-) -> DataFrame:
-    if kind == "json":
-        return read_json(spark, pattern, files, options)
-    if files[0].data is None:
-        settings = {"numFeatures": str(width)} if kind == "libsvm" and width else {}
-        try:
-            return _opened(spark, pattern, kind, settings | options.option)
-        except Exception as error:
-            if REFUSAL not in str(error):
-                raise
-            return read_nanoseconds(spark, pattern, files, options.option)
-    if kind == "libsvm":
-        return read_libsvm(spark, files, width)
-    return read_columnar(spark, files, kind)
+def _read_csv(source: _FileInput) -> Table:
+    return read_delimited(source.spark, source.files, source.options, source.expected_columns)
 
 
-def _read(
-    spark: SparkSession, path: str, options: Namespace, wanted: Sequence[str], width: int
-) -> Table:
-    kind = _ALIASES.get(options.format, options.format)
-    if kind == "table" or (kind is None and names_table(spark, path)):
-        return _read_table(spark, path, options)
-    whole = storage.absolute(spark, path)
-    if kind == "delta" or (kind is None and _is_delta(spark, whole)):
-        kind, path = "delta", whole
-    if kind not in (None, "csv", "json", "xlsx", "libsvm", "parquet", "orc"):
-        try:
-            target = pattern_for(spark, path) if kind in _OTHER_FILES else path
-            return Table(_opened(spark, target, kind, options.option))
-        except Exception as error:
-            raise ParameterError(
-                f"--format {kind} cannot read {path}: {first_line(error)}"
-            ) from error
-    pattern = pattern_for(spark, path)
-    files = list_files(spark, pattern)
-    if files is None:
-        return _read_table(spark, path, options)
-    if not files:
-        raise DataError(f"{path} is empty. Check the path, and that the file is whole.")
-    paths = [file.path for file in files]
-    files, notes = unpacked(spark, files)
-    if files[0].data is not None:
-        if foreign := set(options.option) - {"multiLine"}:
-            raise DataError(
-                f"--option {min(foreign)} is for Spark's reader, which cannot look into {path}. "
-                "Unpack it."
-            )
-        kind = kind or _held_kind(spark, files, options)
-    kind = kind or _detect(spark, files[0], options)
-    if kind == "csv":
-        table = read_delimited(spark, files, options, wanted)
-    elif kind == "xlsx":
-        table = read_workbooks(spark, files, options, wanted)
-    else:
-        try:
-            table = Table(_read_typed(spark, pattern, files, kind, options, width))
-        except DataError:
+def _read_xlsx(source: _FileInput) -> Table:
+    return read_workbooks(source.spark, source.files, source.options, source.expected_columns)
+
+
+def _read_json(source: _FileInput) -> Table:
+    return Table(read_json(source.spark, source.pattern, source.files, source.options))
+
+
+def _read_libsvm(source: _FileInput) -> Table:
+    if source.in_memory:
+        return Table(read_unpacked_libsvm(source.spark, source.files, source.num_features))
+    spark_options = {"numFeatures": str(source.num_features)} if source.num_features else {}
+    spark_options |= source.options.option
+    return Table(_load_with_spark(source.spark, source.pattern, "libsvm", spark_options))
+
+
+def _read_parquet_or_orc(source: _FileInput) -> Table:
+    spark = source.spark
+    if source.in_memory:
+        return Table(read_unpacked_columnar(spark, source.files, source.format_name))
+    spark_options = source.options.option
+    try:
+        return Table(_load_with_spark(spark, source.pattern, source.format_name, spark_options))
+    except Exception as error:
+        if SPARK_REFUSAL not in str(error):
             raise
-        except Exception as error:
-            if repeated := _REPEATED.search(str(error)):
-                raise repeated_name(repeated[1]) from None
-            remedy = " Unpack the archive." * (files[0].data is not None)
-            raise DataError(
-                f"{path} cannot be read as {kind}: {first_line(error)}{remedy}"
-            ) from error
-    notes += [*table.notes, *_folder_notes(table, files, kind)]
-    return table._replace(files=paths, notes=notes)
+        return Table(read_with_nanoseconds(spark, source.pattern, source.files, spark_options))
 
 
-def read(
-    spark: SparkSession, path: str, options: Namespace, wanted: Sequence[str], width: int = 0
-) -> Table:
-    """`wanted` names columns that should be there. A LIBSVM file is read as `width` features."""
-    table = _read(spark, path, options, wanted, width)
-    frame, header, named = table.frame, table.frame.columns, named_columns(options, wanted)
-    refuse_repeats(header, named)
-    if len({name.lower() for name in header}) < len(header):
-        names, notes = distinct_names(header, named)
-        frame, table = frame.toDF(*names), table._replace(notes=[*table.notes, *notes])
-    if ORIGIN in header:
-        return table._replace(frame=frame.drop(ORIGIN, OFFSET), traced=frame)
-    return table._replace(frame=frame)
+class _FileFormat(NamedTuple):
+    """How the job reads files of one format."""
+
+    read: Callable[[_FileInput], Table]
+    #: Whether the job goes through the files itself, and explains what is wrong with one. If not,
+    #: it hands the whole path to Spark wherever it can.
+    has_own_reader: bool
+
+
+_FILE_FORMATS = {
+    "csv": _FileFormat(_read_csv, has_own_reader=True),
+    "xlsx": _FileFormat(_read_xlsx, has_own_reader=True),
+    "json": _FileFormat(_read_json, has_own_reader=False),
+    "libsvm": _FileFormat(_read_libsvm, has_own_reader=False),
+    "parquet": _FileFormat(_read_parquet_or_orc, has_own_reader=False),
+    "orc": _FileFormat(_read_parquet_or_orc, has_own_reader=False),
+}

@@ -1,4 +1,4 @@
-"""A table as it was read, and what all readers of rows of text share."""
+"""Defines the `Table` that every reader returns, and finds and tidies the names of its columns."""
 
 from __future__ import annotations
 
@@ -16,121 +16,214 @@ from pyspark.sql import functions as F
 
 from spark_dkrr.errors import DataError
 
-_HEADER_SEARCH_ROWS = 50
-#: The column in which a reader hands over each row's file, where Spark cannot tell it.
-ORIGIN = "_dkrr_origin"
-#: Where in that file the row's block starts.
-OFFSET = "_dkrr_offset"
+#: The column with the path of each row's file. A reader adds it where Spark cannot tell the file.
+ORIGIN_FILE = "_dkrr_origin"
+#: The column with the position, in that file, of the block of bytes that the row was read from.
+ORIGIN_OFFSET = "_dkrr_offset"
+#: The character that some programs put at the start of a text file, and so of its first cell.
+BYTE_ORDER_MARK = "\ufeff"
+
+#: The header is sought in this many rows. Titles and notes above a table are far fewer.
+HEADER_SEARCH_ROWS = 50
+# The usual width of a row is taken from ten times as many, so that data rows outnumber titles.
+_WIDTH_SAMPLE_ROWS = 500
+# A few names are enough to recognise a header, and a model may expect thousands.
+_MAX_SOUGHT_NAMES = 20
+# A note lists this many renamed columns, and counts the rest.
+_MAX_LISTED_RENAMES = 5
 
 
 class Table(NamedTuple):
+    """The rows of an input, with what was learned in reading them."""
+
     frame: DataFrame
-    #: Guesses that the user should know of.
+    #: Warnings for the user, about what was guessed or left out.
     notes: Sequence[str] = ()
+    #: Whether semicolons separate the cells, which suggests that numbers have decimal commas.
     semicolons: bool = False
+    #: The paths of the files that were read. A table of the catalog has none.
     files: Sequence[str] = ()
-    #: The frame with the column `ORIGIN`, if its reader made one.
-    traced: DataFrame | None = None
-    #: Whether every pass over the frame parses text files again.
-    parsed: bool = False
+    #: `frame` with the column `ORIGIN_FILE`, if its reader made one.
+    frame_with_origin: DataFrame | None = None
+    #: Whether every pass over `frame` parses text files again.
+    reparses_text: bool = False
 
 
-def with_origin(frame: DataFrame) -> DataFrame:
-    """With `ORIGIN` and `OFFSET`, as far as known. Unity Catalog has no `input_file_name`."""
-    if ORIGIN in frame.columns:
-        return frame if OFFSET in frame.columns else frame.withColumn(OFFSET, F.lit(0))
-    hidden = "__metadata" if "_metadata" in map(str.lower, frame.columns) else "_metadata"
-    place = {ORIGIN: F.col(f"{hidden}.file_path"), OFFSET: F.col(f"{hidden}.file_block_start")}
-    with suppress(AnalysisException):
-        if (traced := frame.withColumns(place)).columns:
-            return traced
-    return frame.withColumns({ORIGIN: F.lit(""), OFFSET: F.lit(0)})
+class Header(NamedTuple):
+    """The distinct names of a table's columns, with a note for the user if any was renamed."""
+
+    names: list[str]
+    notes: list[str]
+
+
+# The rows
 
 
 @contextmanager
 def parsed_once(table: Table) -> Iterator[None]:
-    """Keep a table of text on the executors' disks, where the compute allows that."""
-    with ExitStack() as stack:
-        if table.parsed:
+    """Cache a table of text on the executors' disks during the block, to parse it only once."""
+    with ExitStack() as cleanup:
+        if table.reparses_text:
+            # Serverless compute refuses to cache.
             with suppress(PySparkException):
-                stack.callback(table.frame.persist(StorageLevel.DISK_ONLY).unpersist)
+                cached = table.frame.persist(StorageLevel.DISK_ONLY)
+                cleanup.callback(cached.unpersist)
         yield
 
 
-def _folded(name: str) -> str:
-    return "".join(unicodedata.normalize("NFC", name).replace("\ufeff", "").split()).casefold()
+def with_origin(frame: DataFrame) -> DataFrame:
+    """Return `frame` with `ORIGIN_FILE` and `ORIGIN_OFFSET`, which are "" and 0 where not known."""
+    if ORIGIN_FILE in frame.columns:
+        if ORIGIN_OFFSET in frame.columns:
+            return frame
+        return frame.withColumn(ORIGIN_OFFSET, F.lit(0))
+    # Unity Catalog has no `input_file_name`, so this takes Spark's hidden column `_metadata`. Spark
+    # gives that one more underscore if the table has a column of the same name.
+    name_is_taken = any(name.lower() == "_metadata" for name in frame.columns)
+    metadata = "__metadata" if name_is_taken else "_metadata"
+    origin = {
+        ORIGIN_FILE: F.col(f"{metadata}.file_path"),
+        ORIGIN_OFFSET: F.col(f"{metadata}.file_block_start"),
+    }
+    try:
+        frame_with_origin = frame.withColumns(origin)
+        # Connect raises no error until it is asked for the schema.
+        _ = frame_with_origin.schema
+    except AnalysisException:
+        return frame.withColumns({ORIGIN_FILE: F.lit(""), ORIGIN_OFFSET: F.lit(0)})
+    return frame_with_origin
 
 
-def holds(row: Sequence[str], name: str) -> bool:
-    return _folded(name) in map(_folded, row)
+def union_by_name(frames: Sequence[DataFrame]) -> DataFrame:
+    """Return the rows of all frames, which have the same columns in any order."""
+    union = frames[0]
+    for frame in frames[1:]:
+        union = union.unionByName(frame)
+    return union
 
 
-def filled(row: Sequence[str]) -> int:
-    return sum(bool(cell.strip()) for cell in row)
+# Finding the header
 
 
-def header_row(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> int:
-    """The first row that is about as full as the table's, preferring one with `wanted` names."""
-    top = rows[:_HEADER_SEARCH_ROWS]
-    usual = Counter(filled(row) for row in rows[:500] if filled(row)).most_common(1)[0][0]
-    full = [index for index, row in enumerate(top) if filled(row) > usual / 2] or [0]
+def find_header_row(rows: Sequence[Sequence[str]], expected_columns: Sequence[str]) -> int:
+    """Return the index of the header among the first rows of a file, which may begin with titles.
 
-    def known(index: int) -> tuple[int, bool]:
-        count = sum(holds(top[index], name) for name in wanted[:20])
-        return count, filled(top[index]) >= usual - 1
+    Of the rows that are over half as full as is usual, it is the one with the most of
+    `expected_columns`. In a tie it is the first that is about as full as is usual.
+    """
+    filled_counts = [count_filled(row) for row in rows[:_WIDTH_SAMPLE_ROWS]]
+    usual_count = Counter(count for count in filled_counts if count).most_common(1)[0][0]
+    searched_counts = filled_counts[:HEADER_SEARCH_ROWS]
+    candidates = [index for index, count in enumerate(searched_counts) if count > usual_count / 2]
+    sought_names = expected_columns[:_MAX_SOUGHT_NAMES]
 
-    return max(full, key=known)
+    def header_likeness(index: int) -> tuple[int, bool]:
+        names_present = sum(has_name(rows[index], name) for name in sought_names)
+        # The header of an index column, as pandas writes it, is blank.
+        is_about_full = filled_counts[index] >= usual_count - 1
+        return names_present, is_about_full
+
+    return max(candidates, key=header_likeness, default=0)
 
 
-def column_names(header: Sequence[str]) -> list[str]:
-    """Trimmed names. A blank one becomes `column_3`, and a repeated one gets `_2`."""
+def count_filled(row: Sequence[str]) -> int:
+    """Return the number of cells that are not blank."""
+    return sum(1 for cell in row if cell.strip())
+
+
+def has_name(cells: Sequence[str], name: str) -> bool:
+    """Return whether one of `cells` is `name`, in any letter case and spacing."""
+    return _normalized(name) in map(_normalized, cells)
+
+
+# The names of the columns
+
+
+def named_columns(options: Namespace, expected_columns: Sequence[str]) -> list[str]:
+    """Return the columns that the user has named in flags, and which must thus be unambiguous.
+
+    For `predict` there are none: a model knows a repeated name as x and x_2, as it was trained.
+    """
+    if options.command == "predict":
+        return []
+    roles = (options.labelCol, options.weightCol, options.validationWeightCol, options.subsetCol)
+    return [
+        *expected_columns,
+        *(name for name in roles if name),
+        *(options.features or ()),
+        *(options.categorical or ()),
+    ]
+
+
+def distinct_names(cells: Sequence[str], columns_in_flags: Sequence[str]) -> Header:
+    """Return a distinct name for each cell of a header row.
+
+    Names are trimmed. A blank one becomes `column_3`, by its position, and a repeated one gets
+    `_2`. If one of `columns_in_flags` is repeated, that is a DataError.
+    """
+    refuse_repeated_names(cells, columns_in_flags)
     names: list[str] = []
-    taken: set[str] = set()
-    for position, cell in enumerate(header, start=1):
-        name = base = " ".join(cell.replace("\ufeff", "").split()) or f"column_{position}"
-        repeat = 1
-        while name.lower() in taken:
-            repeat += 1
-            name = f"{base}_{repeat}"
+    lowercase_names: set[str] = set()
+    for position, cell in enumerate(cells, start=1):
+        trimmed = " ".join(cell.replace(BYTE_ORDER_MARK, "").split())
+        base_name = trimmed or f"column_{position}"
+        name = base_name
+        occurrence = 1
+        while name.lower() in lowercase_names:
+            occurrence += 1
+            name = f"{base_name}_{occurrence}"
         names.append(name)
-        taken.add(name.lower())
-    return names
+        lowercase_names.add(name.lower())
+    return Header(names, _renaming_notes(cells, names))
 
 
-def repeated_name(name: str, where: str = "") -> DataError:
+def refuse_repeated_names(cells: Sequence[str], columns_in_flags: Sequence[str]) -> None:
+    """Raise a DataError if the header row has one of `columns_in_flags` more than once.
+
+    A copy of the label would become a feature, and any other choice would be a guess.
+    """
+    normalized_cells = [_normalized(cell) for cell in cells]
+    occurrences = Counter(normalized_cells)
+    for name in columns_in_flags:
+        normalized_name = _normalized(name)
+        if normalized_name and occurrences[normalized_name] > 1:
+            positions = [
+                str(position)
+                for position, cell in enumerate(normalized_cells, start=1)
+                if cell == normalized_name
+            ]
+            raise repeated_name_error(name, f" (columns {' and '.join(positions)})")
+
+
+def repeated_name_error(name: str, where: str = "") -> DataError:
+    """Return the error for a column name that is repeated and cannot be told apart."""
     return DataError(
         f"The column name {name!r} is repeated{where}, perhaps in another case or spacing, so it "
         "is unclear which is meant. Rename or remove all but one."
     )
 
 
-def refuse_repeats(header: Sequence[str], named: Sequence[str]) -> None:
-    """A copy of the label would become a feature, and any other choice would be a guess."""
-    folded = [_folded(cell) for cell in header]
-    counts = Counter(folded)
-    for name in named:
-        if (key := _folded(name)) and counts[key] > 1:
-            places = " and ".join(str(at + 1) for at, cell in enumerate(folded) if cell == key)
-            raise repeated_name(name, f" (columns {places})")
+def same_names(names: Sequence[str], other_names: Sequence[str]) -> bool:
+    """Return whether two tables have the same columns, in any order and letter case."""
+    return {name.lower() for name in names} == {name.lower() for name in other_names}
 
 
-def distinct_names(header: Sequence[str], named: Sequence[str]) -> tuple[list[str], list[str]]:
-    """The column names, and a note of the repeated ones. None of `named` may be repeated."""
-    refuse_repeats(header, named)
-    names = column_names(header)
-    renamed = [
+def _renaming_notes(cells: Sequence[str], names: Sequence[str]) -> list[str]:
+    """Return one note that lists the repeated names, or no note if there are none."""
+    renames = [
         f"{cell.strip()!r} as {name!r}"
-        for cell, name in zip(header, names, strict=True)
-        if _folded(cell) not in ("", _folded(name))
+        for cell, name in zip(cells, names, strict=True)
+        if _normalized(cell) not in ("", _normalized(name))
     ]
-    more = f" and {len(renamed) - 5} more" * (len(renamed) > 5)
-    note = f"The header has repeated names. The later are read so: {', '.join(renamed[:5])}{more}."
-    return names, [note] * bool(renamed)
-
-
-def named_columns(options: Namespace, wanted: Sequence[str]) -> list[str]:
-    """The columns that the command names. Those of a model are as its training file had them."""
-    if options.command == "predict":
+    if not renames:
         return []
-    roles = (options.labelCol, options.weightCol, options.validationWeightCol, options.subsetCol)
-    return [*wanted, *filter(None, roles), *(options.features or ()), *(options.categorical or ())]
+    listed = ", ".join(renames[:_MAX_LISTED_RENAMES])
+    if len(renames) > _MAX_LISTED_RENAMES:
+        listed += f" and {len(renames) - _MAX_LISTED_RENAMES} more"
+    return [f"The header has repeated names. The later are read so: {listed}."]
+
+
+def _normalized(name: str) -> str:
+    """Return `name` without what a reader overlooks: case, spaces and the coding of accents."""
+    composed = unicodedata.normalize("NFC", name).replace(BYTE_ORDER_MARK, "")
+    return "".join(composed.split()).casefold()
