@@ -1,4 +1,4 @@
-"""What all figures share. They are made without pyplot, so no global state changes."""
+"""Gives all figures one look. They are made without pyplot, so no global state changes."""
 
 from __future__ import annotations
 
@@ -12,49 +12,73 @@ from matplotlib.figure import Figure
 
 from spark_dkrr.kernels import Array
 
-BLUE, RED, GREY = "#2166ac", "#c8372d", "#6b7280"
-_LONGEST = 26
+BLUE = "#2166ac"
+RED = "#c8372d"
+GREY = "#6b7280"
+
+# At this size the text of a figure is still legible on a phone, or three abreast in the report.
+_FIGURE_INCHES = (5.0, 3.4)
+# That makes an image about twice as wide as it is shown, so it is sharp on a dense screen.
+_DOTS_PER_INCH = 130
+# A longer name beside the axis would leave too little room for the plot.
+_MAX_NAME_LENGTH = 26
+# Ticks between these powers of ten are written out, so that a price needs no exponent.
+_PLAIN_TICK_EXPONENTS = (-5, 8)
+_SECONDS_PER_DAY = 24 * 60 * 60
 
 
 class Plot(Figure):
+    """A figure that a notebook can show whether or not pyplot has been imported."""
+
     def _repr_png_(self) -> bytes:
-        """Lets a notebook show the figure whether or not pyplot has been imported."""
+        """Return the figure as a PNG image."""
         image = io.BytesIO()
-        self.savefig(image, format="png", dpi=130)
+        self.savefig(image, format="png", dpi=_DOTS_PER_INCH)
         return image.getvalue()
 
 
-def short(name: str) -> str:
-    name = " ".join(name.split())
-    return name if len(name) <= _LONGEST else name[: _LONGEST - 1] + "…"
-
-
-def new_axes(title: str, x: str, y: str) -> Axes:
-    """A user's names are in these texts, so a dollar sign must not start a formula."""
-    axes = Plot(figsize=(5.0, 3.4), layout="constrained").add_subplot()
+def new_axes(title: str, x_label: str, y_label: str) -> Axes:
+    """Return the axes of a new figure in the common style."""
+    figure = Plot(figsize=_FIGURE_INCHES, layout="constrained")
+    axes = figure.add_subplot()
+    # The user's column names are in these texts, so a dollar sign must not start a formula.
     axes.set_title(title, loc="left", fontweight="bold", fontsize=11, parse_math=False)
-    axes.set_xlabel(x, parse_math=False)
-    axes.set_ylabel(y, parse_math=False)
+    axes.set_xlabel(x_label, parse_math=False)
+    axes.set_ylabel(y_label, parse_math=False)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.2)
     axes.set_axisbelow(True)
-    axes.ticklabel_format(useOffset=False, scilimits=(-5, 8))
+    axes.ticklabel_format(useOffset=False, scilimits=_PLAIN_TICK_EXPONENTS)
     axes.locator_params(axis="x", nbins=5)
     return axes
 
 
+def short(name: str) -> str:
+    """Return a name on one line, cut with an ellipsis if it is too long for a figure."""
+    one_line = " ".join(name.split())
+    if len(one_line) <= _MAX_NAME_LENGTH:
+        return one_line
+    return one_line[: _MAX_NAME_LENGTH - 1] + "…"
+
+
 def name_rows(axes: Axes, names: Sequence[str]) -> None:
-    """One name for each of 0, 1, ..., from the top."""
-    axes.set_yticks(range(len(names)), list(map(short, names)), parse_math=False, fontsize=9)
-    axes.set_ylim(len(names) - 0.4, -0.6)
+    """Label the positions 0, 1, ... of the y axis with `names`, from the top down."""
+    labels = [short(name) for name in names]
+    axes.set_yticks(range(len(names)), labels, parse_math=False, fontsize=9)
+    last_position = len(names) - 1
+    margin = 0.6  # In rows: half of a bar, and a gap.
+    axes.set_ylim(bottom=last_position + margin, top=-margin)
 
 
 def as_dates(axes: Axes, days: Sequence[float]) -> Array:
+    """Make the x axis one of dates, and return `days` since 1970 as the dates to plot on it."""
     locator = AutoDateLocator(minticks=3, maxticks=7)
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=False))
-    return (86400 * np.array(days)).astype("datetime64[s]")
+    seconds = _SECONDS_PER_DAY * np.array(days)
+    return seconds.astype("datetime64[s]")
 
 
 def legend_below(axes: Axes, columns: int = 3) -> None:
+    """Put the legend under the axes, where it hides no curve."""
     axes.figure.legend(loc="outside lower center", fontsize=8, frameon=False, ncols=columns)

@@ -1,8 +1,6 @@
-"""Figures of what a fit tried."""
+"""Draws what the tuning tried: the scores, the numbers of subsets, Newton's steps, the scales."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,64 +11,100 @@ from matplotlib.ticker import MaxNLocator
 from spark_dkrr.model.record import Record
 from spark_dkrr.report.axes import BLUE, RED, legend_below, name_rows, new_axes
 
-_SHOWN_FEATURES = 12
-_CRITERIA = {"dgcv": "dGCV", "ngcv": "mean sub-GCV", "cp": "Cp", "loo": "leave-one-out error"}
+# What an axis calls each value of the Param `criterion`.
+_CRITERION_NAMES = {
+    "dgcv": "dGCV",
+    "ngcv": "mean sub-GCV",
+    "cp": "Cp",
+    "loo": "leave-one-out error",
+}
+# More bars than this would leave no room for their names.
+_MAX_SHOWN_FEATURES = 12
+# The colour map ends in a yellow that is too pale on white, so only this much of it is used.
+_COLOUR_MAP_SHARE = 0.88
+# Far from the chosen point a score can be orders of magnitude higher, and would hide the minimum.
+# So the axis ends at this multiple of the chosen score, or where it shows this share of all scores.
+_SHOWN_SCORE_MULTIPLE = 2
+_MIN_SHOWN_SHARE_OF_SCORES = 0.3
+# The room above and below the curves: a share of their range, or of the score if they are flat.
+_MARGIN_SHARE_OF_RANGE = 0.06
+_MARGIN_SHARE_OF_SCORE = 0.1
 
 
-def _mark(axes: Axes, x: float, y: float) -> None:
-    axes.plot(x, y, "*", color=RED, markersize=14, label="chosen", zorder=5)
-    legend_below(axes)
+def tuning(record: Record) -> dict[str, Axes]:
+    """Return the figures that the fit has data for, under their names in `summary.plots()`."""
+    plots = {"scores": _plot_scores(record)}
+    if record.subset_profile is not None:
+        plots["subsets"] = _plot_subset_profile(record)
+    if record.newton_path is not None:
+        plots["newton"] = _plot_newton_path(record)
+    if record.feature_relevance is not None:
+        plots["relevance"] = _plot_feature_relevance(record)
+    return plots
 
 
-def _scores(record: Record) -> Axes:
-    name, table = _CRITERIA[record.criterion], pd.DataFrame(record.scores).dropna(subset="score")
-    table = table.astype({"bandwidth": float})
-    axes = new_axes(f"{name} against λ", "λ (regParam)", name)
-    curves = [c for _, c in table.groupby(["kernel", "bandwidth"], dropna=False) if len(c) > 1]
-    colours = colormaps["viridis"](np.linspace(0, 0.88, len(curves)))
+def _plot_scores(record: Record) -> Axes:
+    """Plot the criterion against lambda, with a curve for each kernel and bandwidth."""
+    criterion = _CRITERION_NAMES[record.criterion]
+    axes = new_axes(f"{criterion} against λ", "λ (regParam)", criterion)
+    scores = pd.DataFrame(record.scores).dropna(subset="score")
+    # A kernel without a bandwidth has None there, which this turns into NaN.
+    scores = scores.astype({"bandwidth": float})
+    groups = scores.groupby(["kernel", "bandwidth"], dropna=False)
+    curves = [points.sort_values("regParam") for _, points in groups if len(points) > 1]
+    colours = colormaps["viridis"](np.linspace(0, _COLOUR_MAP_SHARE, len(curves)))
     for curve, colour in zip(curves, colours, strict=True):
-        kernel, bandwidth = curve.kernel.iloc[0], curve.bandwidth.iloc[0]
+        kernel = curve["kernel"].iloc[0]
+        bandwidth = curve["bandwidth"].iloc[0]
         label = kernel if np.isnan(bandwidth) else f"{kernel}, {bandwidth:.3g}"
-        ordered = curve.sort_values("regParam")
-        axes.plot(ordered.regParam, ordered.score, color=colour, label=label)
+        axes.plot(curve["regParam"], curve["score"], color=colour, label=label)
     axes.set_xscale("log")
     if record.score > 0:
-        # Far from the choice the score can be orders of magnitude higher, and hide the minimum.
-        top = min(table.score.max(), max(2 * record.score, table.score.quantile(0.3)))
-        margin = 0.06 * (top - record.score) or 0.1 * record.score
-        axes.set_ylim(record.score - margin, top + margin)
-    _mark(axes, record.reg_param, record.score)
+        _zoom_to_minimum(axes, record.score, scores["score"])
+    _mark_choice(axes, record.reg_param, record.score)
     return axes
 
 
-def _profile(record: Record, table: Any) -> Axes:
-    axes = new_axes("The best score for each m", "m (numSubsets)", _CRITERIA[record.criterion])
-    axes.semilogx(table.numSubsets, table.score, "o-", color=BLUE, base=2)
-    _mark(axes, record.num_subsets, record.score)
+def _zoom_to_minimum(axes: Axes, chosen_score: float, scores: pd.Series) -> None:
+    """Limit the y axis to the scores near the chosen one."""
+    cutoff = max(_SHOWN_SCORE_MULTIPLE * chosen_score, scores.quantile(_MIN_SHOWN_SHARE_OF_SCORES))
+    highest_shown = min(scores.max(), cutoff)
+    margin = _MARGIN_SHARE_OF_RANGE * (highest_shown - chosen_score)
+    if margin == 0:
+        margin = _MARGIN_SHARE_OF_SCORE * chosen_score
+    axes.set_ylim(chosen_score - margin, highest_shown + margin)
+
+
+def _plot_subset_profile(record: Record) -> Axes:
+    """Plot the best score for each number of subsets that was tried."""
+    profile = pd.DataFrame(record.subset_profile)
+    criterion = _CRITERION_NAMES[record.criterion]
+    axes = new_axes("The best score for each m", "m (numSubsets)", criterion)
+    axes.semilogx(profile["numSubsets"], profile["score"], "o-", color=BLUE, base=2)
+    _mark_choice(axes, record.num_subsets, record.score)
     return axes
 
 
-def _newton(table: Any) -> Axes:
+def _plot_newton_path(record: Record) -> Axes:
+    """Plot the score after each step of Newton's method."""
+    steps = pd.DataFrame(record.newton_path)
     axes = new_axes("Newton's path", "step", "dGCV")
-    axes.plot(table.score, "o-", color=BLUE)
+    axes.plot(steps["score"], "o-", color=BLUE)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return axes
 
 
-def _relevance(values: Any) -> Axes:
-    shown = values.nlargest(_SHOWN_FEATURES)
+def _plot_feature_relevance(record: Record) -> Axes:
+    """Plot the largest of the learned feature scales as bars."""
+    relevance = pd.Series(record.feature_relevance, index=record.features)
+    largest = relevance.nlargest(_MAX_SHOWN_FEATURES)
     axes = new_axes("Feature relevance", "learned scale, relative to the largest", "")
-    axes.barh(range(len(shown)), shown, color=BLUE, height=0.65)
-    name_rows(axes, list(shown.index))
+    axes.barh(range(len(largest)), largest, color=BLUE, height=0.65)
+    name_rows(axes, list(largest.index))
     return axes
 
 
-def tuning(record: Record) -> dict[str, Axes]:
-    found = {"scores": _scores(record)}
-    if record.subset_profile is not None:
-        found["subsets"] = _profile(record, pd.DataFrame(record.subset_profile))
-    if record.newton_path is not None:
-        found["newton"] = _newton(pd.DataFrame(record.newton_path))
-    if record.feature_relevance is not None:
-        found["relevance"] = _relevance(pd.Series(record.feature_relevance, record.features))
-    return found
+def _mark_choice(axes: Axes, x: float, y: float) -> None:
+    """Put a star on the point that the tuning chose, and add the legend."""
+    axes.plot(x, y, "*", color=RED, markersize=14, label="chosen", zorder=5)
+    legend_below(axes)
