@@ -7,6 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_array_equal
+from pyspark.ml.linalg import Vectors
 from tables import homes
 
 from spark_dkrr import DataError, KernelRidgeRegression, ParameterError
@@ -126,8 +127,6 @@ def test_categories(encoded):
 
 
 def test_vectors(encoded):
-    from pyspark.ml.linalg import Vectors
-
     lists = [[index, index % 3] for index in range(20)]
     forms = [lists, list(np.array(lists, np.float32)), list(map(Vectors.dense, lists))]
     recipe = assert_same([encoded([*form, None]) for form in forms])
@@ -153,6 +152,17 @@ def test_rows_without_a_label_or_a_weight_shape_nothing():
     assert model.encoding == expected.encoding
     assert (model.record.rows, model.record.skipped_rows) == (60, 3)
     assert model.record.held_out_rmse == expected.record.held_out_rmse
+
+
+def test_the_job_profiles_features_on_the_rows_that_the_fit_uses():
+    label = pa.array(["1", "n/a", "3", "4", "5"])
+    weight = pa.array([1.0, 1.0, 0.0, 1.0, 1.0])
+    subset = pa.array(["0", "0", "0", None, "1"])
+    positions = {"labelCol": 0, "weightCol": 1, "subsetCol": 2}
+    batch = [label, weight, subset, pa.array(list("abcde"))]
+    ((labels, _, _, feature),) = prepare._fitted_cells(positions, (), [batch])
+    assert feature.to_pylist() == ["a", "e"]
+    assert labels.to_pylist() == ["1", "n/a", "4", "5"]
 
 
 @pytest.mark.parametrize(
