@@ -1,62 +1,116 @@
-"""What each sort of member adds to the accurate preset's blend, on training rows alone.
+"""What each member and each threshold adds to the accurate preset, on training rows alone.
 
-Each NAME.train.parquet of the folder is split 80/20 at random. A figure is the error on the 20%
-of the blend without that sort, over that of the whole blend.
+    python benchmarks/ablation.py FOLDER                          leaves out each sort of member
+    python benchmarks/ablation.py FOLDER --set local.SHARPNESSES=4.0, blend.SHRINKAGE_ROWS=0
+
+Each NAME.train.parquet of the folder is split 80/20: by its order if the name ends in `_future`
+and thresholds are changed, and otherwise at random. A figure is the error on the 20% after the
+change, over the error without it. `--set` changes one threshold of spark_dkrr/policy at a time.
 """
 
 import argparse
+import ast
+import importlib
+import warnings
 from unittest import mock
 
 import numpy as np
 import pandas as pd
 from common import markdown, rmse, table_names, table_path
 
-from spark_dkrr import KernelRidgeRegression
-from spark_dkrr.columns.frames import cells_for
-from spark_dkrr.fit import accurate, screening
-from spark_dkrr.fit.arrays import fit_frame
-from spark_dkrr.members.member import Rows
+from spark_dkrr.ensemble import recipe
+from spark_dkrr.members.blend import blended, weights_of
+from spark_dkrr.parts import Rows
+from spark_dkrr.sklearn import KernelRidgeRegressor
 
-SORTS = {
+TRAINING_SHARE = 0.8
+MEMBER_SORTS = {
     "effects alone": lambda name: name.startswith("effects"),
     "kernel on the effects": lambda name: "on the effects" in name,
     "product_laplace on the label": lambda name: "laplace" in name and "effects" not in name,
     "smooth kernel": lambda name: name.startswith(("matern", "gaussian")),
-    "log view": lambda name: name.endswith("log"),
+    "log label": lambda name: name.endswith("log"),
     "mean": lambda name: name == "mean",
 }
 
 
-def measure(folder, name):
-    table = pd.read_parquet(table_path(folder, name)).sample(frac=1, random_state=0)
-    train, test = table[: int(0.8 * len(table))], table[int(0.8 * len(table)) :]
-    settings = KernelRidgeRegression(preset="accurate", timeCol="")._settings()
-    with (
-        mock.patch.object(screening, "simplex", wraps=screening.simplex) as weighing,
-        mock.patch.object(accurate, "blended", wraps=accurate.blended) as blending,
-    ):
-        encoding = fit_frame(train, "label", settings).encoding
-    (held, held_out, caution), fits = weighing.call_args.args, blending.call_args.args[0]
-    rows = Rows(encoding.encode([cells_for(r, test[r.column]) for r in encoding.used]))
-    predictions = np.array([rows.of(fit.member) for fit in fits])
-
-    def error(dropped):
-        kept = [not dropped(fit.name) for fit in fits]
-        return rmse(
-            screening.simplex(held, held_out[kept], caution) @ predictions[kept], test.label
-        )
-
-    return [error(dropped) / error(lambda _: False) for dropped in SORTS.values()]
+def split(folder, name, max_rows, by_time):
+    """The rows to fit, at most `max_rows`, and the rows to score."""
+    table = pd.read_parquet(table_path(folder, name))
+    if not by_time:
+        table = table.sample(frac=1, random_state=0)
+    cut = int(TRAINING_SHARE * len(table))
+    return table[:cut].sample(min(cut, max_rows or cut), random_state=0), table[cut:]
 
 
-if __name__ == "__main__":
+def fit(train, **params):
+    regressor = KernelRidgeRegressor(preset="accurate", **params)
+    return regressor.fit(train.drop(columns="label"), train.label)
+
+
+def without_each_sort(train, test):
+    """One fit, whose blend is weighed again without each sort of member."""
+    with mock.patch.object(recipe, "weights_of", wraps=weights_of) as weighing:
+        regressor = fit(train, time_col="")
+    fits, held_out_rows = weighing.call_args.args
+    with mock.patch("spark_dkrr.model.predictor.Rows", wraps=Rows) as encoding:
+        regressor.predict(test.drop(columns="label"))
+    test_rows = Rows(np.vstack([call.args[0] for call in encoding.call_args_list]))
+
+    def error(is_left_out):
+        kept = [member for member in fits if not is_left_out(member.name)]
+        return rmse(test_rows.of(blended(kept, weights_of(kept, held_out_rows)).part), test.label)
+
+    whole = error(lambda name: False)
+    return [error(is_left_out) / whole for is_left_out in MEMBER_SORTS.values()]
+
+
+def with_each_change(train, test, changes):
+    """One fit for each change, such as "blend.MIN_WEIGHT=0"."""
+
+    def error():
+        return rmse(fit(train).predict(test.drop(columns="label")), test.label)
+
+    unchanged = error()
+    ratios = []
+    for change in changes:
+        threshold, value = change.split("=")
+        module, name = threshold.split(".")
+        policy = importlib.import_module(f"spark_dkrr.policy.{module}")
+        with mock.patch.object(policy, name, ast.literal_eval(value)):
+            ratios.append(error() / unchanged)
+    return ratios
+
+
+def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
     parser.add_argument("--tables", nargs="+")
-    options, found = parser.parse_args(), []
-    for one in options.tables or table_names(options.folder):
-        found.append(measure(options.folder, one))
-        print(one, np.round(found[-1], 3), flush=True)
-    means, worst = np.exp(np.log(found).mean(axis=0)), np.max(found, axis=0)
-    lines = [[s, f"{m:.3f}", f"{w:.3f}"] for s, m, w in zip(SORTS, means, worst, strict=True)]
-    print(markdown(["Without", "Geometric mean", "Worst"], lines))
+    parser.add_argument("--rows", type=int, help="the most rows to fit")
+    parser.add_argument("--set", nargs="+", dest="changes", metavar="MODULE.NAME=VALUE")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+
+    by_table = []
+    for name in options.tables or table_names(options.folder):
+        by_time = bool(options.changes) and name.endswith("_future")
+        train, test = split(options.folder, name, options.rows, by_time)
+        if options.changes:
+            by_table.append(with_each_change(train, test, options.changes))
+        else:
+            by_table.append(without_each_sort(train, test))
+        print(name, np.round(by_table[-1], 4).tolist(), flush=True)
+
+    lines = []
+    for title, ratios in zip(options.changes or MEMBER_SORTS, np.transpose(by_table), strict=True):
+        figures = np.exp(np.log(ratios).mean()), ratios.min(), ratios.max()
+        lines.append([title, *(f"{figure:.3f}" for figure in figures)])
+    print(
+        markdown(
+            ["With" if options.changes else "Without", "Geometric mean", "Best", "Worst"], lines
+        )
+    )
+
+
+if __name__ == "__main__":
+    main()

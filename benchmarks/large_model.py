@@ -8,7 +8,7 @@ import numpy as np
 from common import CORES, generated, markdown, peak_memory, timed, warm_spark
 
 from spark_dkrr import KernelRidgeRegression, KernelRidgeRegressionModel
-from spark_dkrr.model.parts import swapped
+from spark_dkrr.parts import substituted
 
 
 def enlarged(model, rows):
@@ -17,7 +17,7 @@ def enlarged(model, rows):
     centres, coefficients = random.normal(size=(rows, 8)), random.normal(size=rows) / rows**0.5
     small = predictor.mean.expansion
     expansion = replace(small, centres=centres, coefficients=coefficients)
-    large._model = model._model._replace(predictor=swapped(predictor, small, expansion))
+    large._model = model._model._replace(predictor=substituted(predictor, small, expansion))
     return large
 
 

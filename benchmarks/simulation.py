@@ -10,21 +10,26 @@ from typing import NamedTuple
 
 from spark_dkrr.dgcv import dealing, division, placement, subsets
 from spark_dkrr.dgcv.grid import FIRST_BANDWIDTHS, FIRST_EXPONENTS
-from spark_dkrr.dgcv.mean import held_out_rows, projection_points
+from spark_dkrr.dgcv.mean import projection_points
 from spark_dkrr.dgcv.sweep import goes_by_sums
 from spark_dkrr.engine import connect, folding, rdd
 from spark_dkrr.engine.cluster import reading_tasks
 from spark_dkrr.engine.protocol import lane, lane_count
-from spark_dkrr.fit import budget
-from spark_dkrr.fit.table import sample_rows
-from spark_dkrr.members.experts import cells, nystroem
+from spark_dkrr.members import budget
+from spark_dkrr.members.local import cells, nystroem
+from spark_dkrr.policy import local as local_policy
+from spark_dkrr.policy import mean as mean_policy
+from spark_dkrr.training.data import max_sample_rows
 from spark_dkrr.training.settings import Settings
+from spark_dkrr.training.validation import max_held_out_rows
 
 COUNTS = ("tasks", "rounds", "fragments", "scans", "driver")
 # What the data decides, and so is assumed: the bandwidths of each sweep, and the accurate preset's
-# views of the label, members with cells, and columns in the Gram matrix of its effects.
+# target transforms, local kernels, and columns in the Gram matrix of its effects.
 SWEEPS = (len(FIRST_BANDWIDTHS), 1, 1)
-VIEWS, MEMBERS, EFFECTS = 2, 3, 300
+TRANSFORMS = 2
+MEMBERS = 3
+EFFECTS = 300
 
 
 class Held(NamedTuple):
@@ -149,7 +154,10 @@ class Simulation:
         for columns in sweeps:
             self.sweep(held, sizes, scored, columns)
         self.begin("the chosen mean")
-        scored = min(sum(sizes), held_out_rows(self.width) + projection_points(most, self.width))
+        self.first_rows(held, sizes, max_held_out_rows(self.width))
+        scored = min(
+            sum(sizes), max_held_out_rows(self.width) + projection_points(most, self.width)
+        )
         self.sweep(held, sizes, scored, 1)
         self.first_rows(held, sizes, scored)
 
@@ -158,13 +166,13 @@ class Simulation:
         derived = self.hold(held.count, held.batch, held.bytes)
         self.counts["scans"] += 1
         self.describe(derived)
-        self.first_rows(derived, sizes, held_out_rows(self.width))
+        self.first_rows(derived, sizes, max_held_out_rows(self.width))
         size, count = sites * self.row_bytes, -(-sites // 4000)
         thinned = self.regroup(derived, min(sites, held.count), count, 1, size)
         self.describe(thinned)
         count = -(-sites // cells.REGION_ROWS)
         regions = self.deal(thinned, dealing.Shuffle(sites, self.row_bytes, thinned.count, count))
-        count = round(sites / (cells.OWN_SHARE * nystroem.CELL_SITES))
+        count = round(sites / (local_policy.OWN_SHARE * local_policy.NYSTROEM_SITES))
         self.map(regions, 8 * count * self.width)
         self.map(self.regroup(regions, 8 * count, count, 1, 3 * size), 8 * 3 * sites)
         self.map(thinned, 8 * sites * self.width)
@@ -174,20 +182,20 @@ class Simulation:
         shuffle = dealing.Shuffle(3 * self.rows, self.row_bytes, held.count, count * shards)
         summed = self.deal(derived, shuffle)
         if shards > 1:
-            summed = summed._replace(bytes=8 * summed.count * nystroem.CELL_SITES**2)
+            summed = summed._replace(bytes=8 * summed.count * local_policy.NYSTROEM_SITES**2)
             summed = self.regroup(summed, summed.count, count, 1, 0)
         self.map(summed._replace(bytes=0), 8 * 3 * sites)
 
     def accurate(self, held, sizes, settings):
         self.begin("effects")
-        self.fold(held, 0, total=sample_rows(self.width) * self.row_bytes)
-        for _ in range(VIEWS):
+        self.fold(held, 0, total=max_sample_rows(self.width) * self.row_bytes)
+        for _ in range(TRANSFORMS):
             self.fold(held, 8 * 12 * EFFECTS**2, 8 * 12 * EFFECTS**2)
-        shares = budget.for_accurate(self.rows, self.width, MEMBERS, False, settings)
+        shares = budget.accurate_budget(self.rows, self.width, MEMBERS, False, settings)
         for _ in range(MEMBERS):
             self.member(held, sizes, shares.cells)
         self.begin("tuning")
-        few = budget.MEAN_SUBSETS
+        few = mean_policy.MAX_MEMBER_SUBSETS
         self.stage(held.partitions * self.connect)
         leading = self.hold(few, 1, sum(sizes[:few]) * self.row_bytes)
         self.describe(leading)

@@ -18,88 +18,112 @@ from spark_dkrr.linalg.ridge import ridge_path
 from spark_dkrr.linalg.shuffle import generator
 from spark_dkrr.linalg.solvers.choice import Need
 from spark_dkrr.linalg.tiles import expand
+from spark_dkrr.policy import mean as policy
 
-HELD_OUT_ROWS = 10_000
-# The held-out rows are shared whole, so a very wide table has fewer.
-_HELD_OUT_NUMBERS = 4_000_000
-
-
-# A bounded mean takes the fewest centres whose error is within this share of its own.
-_PROJECTION_TOLERANCE = 0.05
-_POINTS_FOR_A_CENTRE, _FEWEST_POINTS = 4, 4000
+# The points of a projection are shared whole, so a very wide table has fewer (32 MB).
+_MAX_POINT_NUMBERS = 4_000_000
+# The number of the random stream that picks a projection's centres.
+_CENTRE_STREAM = 3
 
 
-class MeanFit(NamedTuple):
+class AveragedFit(NamedTuple):
+    """f(x) = (1 / m) Σ_k f_k(x), in the space and the units of the subsets' view."""
+
     expansion: Expansion
-    #: The mean trace of the subsets that hold the rows below.
+    #: The mean trace of the hat matrices of the subsets that have held-out rows.
     degrees_of_freedom: float
-    #: Training rows, scaled and centred, and what the model predicts for each without it.
+    #: The held-out rows in that view, and what the model predicts for each without it.
     rows: Block
     held_out: Array
     #: How a bounded mean differs from the exact one on those rows.
     projection: Projection | None = None
 
 
-class _Local(NamedTuple):
-    """What a subset's fit leaves besides its predictions."""
+class _SubsetFit(NamedTuple):
+    """What the driver learns of one subset's fit."""
 
+    #: Both are empty if the model is bounded.
     centres: Array
     coefficients: Array
-    shift: Array
+    #: For each of its held-out rows, how far its prediction falls when that row is left out.
+    shifts: Array
     trace: float
 
 
-def _fit(
+def projection_points(max_centers: int, width: int) -> int:
+    """The number of rows at which a bounded mean is fitted to the exact one."""
+    wanted = policy.POINTS_PER_CENTRE * min(max_centers, MOST_CENTRES)
+    return max(policy.MIN_PROJECTION_POINTS, min(wanted, _MAX_POINT_NUMBERS // width))
+
+
+def fit_mean(
+    choice: Choice, held_out_rows: Block, max_centers: int | None, reg_param: float | None = None
+) -> AveragedFit:
+    """Fit every subset at the chosen point, or with `reg_param` in place of the chosen λ.
+
+    `held_out_rows` are the subsets' first rows. Leaving one out changes its own subset's fit alone,
+    so the mean moves by 1 / m of that fit's leave-one-out shift.
+
+    With more rows than `max_centers`, no coefficient reaches the driver. The subsets are only
+    evaluated at some further rows, and the mean of those values is projected on a few of them.
+    """
+    kernel = choice.best.kernel
+    m = choice.subsets.count
+    held_count = held_out_rows.size
+    centre_limit = max_centers or choice.subsets.rows
+    is_exact = choice.subsets.rows <= centre_limit
+    point_count = 0 if is_exact else projection_points(centre_limit, choice.subsets.width)
+    subsets = choice.subsets.validating(held_count + point_count, weighted=False)
+
+    reg_params = choice.best.subset_reg_params()
+    if reg_param or reg_params is None:
+        reg_params = np.full(m, reg_param or choice.reg_param)
+    with_copies = choice.criterion == LOO_OF_COPIES
+    fit = partial(_fit_subset, kernel, reg_params, with_copies, held_count, is_exact)
+    # An exact model's row comes back as its features, a coefficient and a shift.
+    numbers_per_row = subsets.width + 2 if is_exact else 0
+    result = sweep(subsets, fit, partial(expand, [kernel]), 1, numbers_per_row)
+    centres, coefficients, shifts, traces = zip(*result.extras, strict=True)
+
+    rows = subsets.view(held_out_rows)
+    predictions = result.predictions[0, :, 0]
+    held_out = predictions[:held_count] - np.concatenate(shifts) / m
+    degrees_of_freedom = float(np.nanmean(traces))
+    if is_exact:
+        expansion = Expansion(kernel, np.concatenate(centres), np.concatenate(coefficients) / m)
+        return AveragedFit(expansion, degrees_of_freedom, rows, held_out)
+
+    points = subsets.validation_rows().x[-point_count:]
+    check = rows.x, predictions[:held_count]
+    random = generator(0, _CENTRE_STREAM)
+    projector = Projector(kernel, points, predictions[-point_count:].take, check, random)
+    tolerance = policy.PROJECTION_TOLERANCE * float(np.sqrt(np.nanmean((rows.y - held_out) ** 2)))
+    projection = projector.smallest(min(centre_limit, MOST_CENTRES, point_count // 2), tolerance)
+    held_out = held_out + projection.errors
+    return AveragedFit(projection.expansion, degrees_of_freedom, rows, held_out, projection)
+
+
+def _fit_subset(
     kernel: Kernel,
     reg_params: Array,
     with_copies: bool,
-    rows: int,
-    whole: bool,
+    held_count: int,
+    is_exact: bool,
     subset: int,
     block: Block,
-) -> tuple[Array, _Local | None]:
-    held_out = block.key < rows
-    need = Need.DIAGONAL if held_out.any() else Need.NOTHING
-    path = ridge_path(kernel, block, reg_params[[subset % len(reg_params)]], need)
-    shift, trace, kept = np.zeros(0), np.nan, slice(None if whole else 0)
-    if held_out.any() and path.slack_diagonal is not None:
-        shift = path.loo_shift(copies(block) if with_copies else None)[held_out, 0]
+) -> tuple[Array, _SubsetFit | None]:
+    """The coefficients for the sweep, and what the driver needs, if anything."""
+    is_held_out = block.key < held_count
+    need = Need.DIAGONAL if is_held_out.any() else Need.NOTHING
+    path = ridge_path(kernel, block, reg_params[[subset]], need)
+    if not (is_exact or is_held_out.any()):
+        return path.coefficients[None], None
+    shifts = np.zeros(0)
+    trace = np.nan
+    if is_held_out.any() and path.slack_diagonal is not None:
+        shifts = path.loo_shift(copies(block) if with_copies else None)[is_held_out, 0]
         trace = float((1 - path.slack_diagonal).sum())
-    local = _Local(block.x[kept], path.coefficients[kept, 0], shift, trace)
-    return path.coefficients[None], local if whole or held_out.any() else None
-
-
-def held_out_rows(width: int) -> int:
-    return int(np.clip(_HELD_OUT_NUMBERS // width, 500, HELD_OUT_ROWS))
-
-
-def projection_points(most: int, width: int) -> int:
-    wanted = _POINTS_FOR_A_CENTRE * min(most, MOST_CENTRES)
-    return max(_FEWEST_POINTS, min(wanted, _HELD_OUT_NUMBERS // width))
-
-
-def fit_mean(choice: Choice, rows: int, most: int | None, reg_param: float = 0.0) -> MeanFit:
-    """The first `rows` are held out, one at a time. `reg_param` replaces the chosen one.
-
-    With more rows than `most`, the subsets are only evaluated at some further rows, and the mean of
-    those values is projected on a few of them.
-    """
-    subsets, kernel, own = choice.subsets, choice.best.kernel, choice.best.subset_reg_params()
-    whole, m = most is None or subsets.rows <= most, subsets.count
-    points = 0 if whole else projection_points(most or 0, subsets.width)
-    subsets = subsets.validating(rows + points, weighted=False)
-    reg_params = np.array([reg_param or choice.reg_param]) if reg_param or own is None else own
-    fit = partial(_fit, kernel, reg_params, choice.criterion == LOO_OF_COPIES, rows, whole)
-    result = sweep(subsets, fit, partial(expand, [kernel]), 1, whole * (subsets.width + 2))
-    centres, coefficients, shifts, traces = zip(*result.extras, strict=True)
-    seen, values = subsets.validation_rows(), result.predictions[0, :, 0]
-    held, freedom = seen.take(slice(rows)), float(np.nanmean(traces))
-    held_out = values[:rows] - np.concatenate(shifts) / m
-    if whole:
-        exact = Expansion(kernel, np.concatenate(centres), np.concatenate(coefficients) / m)
-        return MeanFit(exact, freedom, held, held_out)
-    pool, check = seen.x[-points:], (held.x, values[:rows])
-    projector = Projector(kernel, pool, values[-points:].take, check, generator(0, 3))
-    tolerance = _PROJECTION_TOLERANCE * float(np.sqrt(np.nanmean((held.y - held_out) ** 2)))
-    found = projector.smallest(min(most or 0, MOST_CENTRES, points // 2), tolerance)
-    return MeanFit(found.expansion, freedom, held, held_out + found.errors, found)
+    sent = slice(None if is_exact else 0)
+    return path.coefficients[None], _SubsetFit(
+        block.x[sent], path.coefficients[sent, 0], shifts, trace
+    )

@@ -1,1 +1,1 @@
-"""A recipe for each preset, and the plan of its cost."""
+"""A whole fit: the plan, the recipe of `ensemble/`, and then the model and its warnings."""

@@ -1,4 +1,7 @@
-"""A rough model of a fit's time and memory. docs/performance.md checks it against runs."""
+"""A rough model of a fit's time and size. docs/scale.md checks it against runs.
+
+Its rates are seconds of one core, fitted to runs on generated rows.
+"""
 
 from __future__ import annotations
 
@@ -6,140 +9,177 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from spark_dkrr.dgcv.grid import FIRST_BANDWIDTHS, FIRST_EXPONENTS, SHORT_EXPONENTS
-from spark_dkrr.dgcv.mean import HELD_OUT_ROWS, projection_points
+from spark_dkrr.dgcv.mean import projection_points
 from spark_dkrr.dgcv.settings import as_tuple
 from spark_dkrr.dgcv.sweep import takes_sums
 from spark_dkrr.engine.protocol import Engine, wave_size
-from spark_dkrr.fit.budget import DEFAULT_BYTES, for_paper, site_bytes
 from spark_dkrr.linalg.projection import MOST_CENTRES
 from spark_dkrr.linalg.tiles import ROWS
+from spark_dkrr.members.budget import DEFAULT_BYTES, paper_budget, site_bytes
+from spark_dkrr.policy import local as local_policy
+from spark_dkrr.policy import scales as scales_policy
+from spark_dkrr.policy import validation as validation_policy
 from spark_dkrr.training.settings import Settings
 
-GRID_MATRICES = 4
-
-# Seconds of one core.
-_INPUT_ROW, _INPUT_NUMBER = 2e-5, 1e-6
-_REDUCTION, _ITERATION, _CHOLESKY = 6e-11, 3e-11, 2e-11  # times n³, for a subset and a bandwidth
-_PAIR = 2e-9  # for a pair of rows and a bandwidth
-_PAIR_COLUMN = 6e-11  # for each feature of that pair, and for each λ of that bandwidth
-_EXPERT_ROW = 3.8e-4
-_SCALE_SEARCH_ROW, _EXPERT_SEARCH_ROW = 7e-3, 4e-3  # for each row of their samples
-_EXPERT_SEARCH_ROWS, _SEARCHING_CORES = 10_000, 8
-# The accurate preset: for each row of its sample, then for each row of a larger table by exact
-# cells and by bounded ones, and the refinement of scales, which the driver does.
-_SAMPLE_ROW, _MEMBER_ROW, _BOUNDED_ROW, _REFINEMENT = 2.5e-3, 3e-4, 2e-4, 25.0
-_SAMPLE_ROWS, _MEMBERS = 24_000, 3
+# Starting the first tasks, and reading a row and each of its numbers.
 _START = 3.0
-# Rows and coefficients pass through the driver, which more cores do not speed up.
+_READ_ROW = 2e-5
+_READ_NUMBER = 1e-6
+# Times n³, for one subset and one bandwidth: a reduction for all λ, iterations, and one Cholesky.
+_REDUCTION = 6e-11
+_ITERATION = 3e-11
+_CHOLESKY = 2e-11
+# For a pair of rows: a kernel value, and each feature or each λ.
+_PAIR = 2e-9
+_PAIR_COLUMN = 6e-11
+# For one kernel: the first stage of the search for scales, and the second.
+_SCALE_SEARCH = 1.5
+_REFINEMENT = 8.0
+# For a row of a local expert.
+_EXPERT_ROW = 3.8e-4
+# The accurate preset: for a row of its sample, and for a row of a larger table in exact cells and
+# in bounded ones. It usually fits this many local kernels.
+_SAMPLE_ROW = 2.5e-3
+_EXACT_ROW = 3e-4
+_BOUNDED_ROW = 2e-4
+_LOCAL_KERNELS = 3
+# Rows and coefficients pass through the driver, which more cores do not speed up. It is assumed.
 _DRIVER_BYTES_A_SECOND = 1e8
 
 # An automatic bandwidth grid ends with about this many points.
 _AUTOMATIC_BANDWIDTHS = 5
+# Newton's method takes about this many times as long as a grid.
 _NEWTON_FACTOR = 4
 # Up to this ratio of the largest λ to the smallest, a subset with no trace needs no reduction.
-_NARROW = 1e4
-# A row is in about three cells, with an index and up to three coefficients in each.
-_EXPERT_NUMBERS = 12
+_NARROW_GRID = 1e4
+# For each expert, a row is in about three cells, with an index and a coefficient in each.
+_NUMBERS_PER_EXPERT_ROW = 7
 
 
-class _Pass(NamedTuple):
-    """One sweep over the subsets."""
+class _Sweep(NamedTuple):
+    """One pass over the subsets."""
 
     bandwidths: int
     reg_params: int
     scored_rows: int
-    #: The cost of a solve for subsets that are scored, and for the others.
-    solves: tuple[float, float]
-    bounded: bool = False
+    #: The rate of a solve for a subset that is scored, and for one that is not.
+    scored_solve: float
+    other_solve: float
     #: Whether its coefficients are the model's, and so go to the driver.
-    kept: bool = False
+    is_final: bool = False
 
-    def seconds(self, sizes: Sequence[int], width: int, engine: Engine) -> float:
-        rows, columns = sum(sizes), width + self.bandwidths * self.reg_params
-        share = min(1.0, self.scored_rows / rows)
-        solve = share * self.solves[0] + (1 - share) * self.solves[1]
+    def seconds(self, sizes: Sequence[int], width: int, engine: Engine, bounded: bool) -> float:
+        rows = sum(sizes)
+        columns = width + self.bandwidths * self.reg_params
+        scored_share = min(1.0, self.scored_rows / rows)
+        solve = scored_share * self.scored_solve + (1 - scored_share) * self.other_solve
         matrix = 2 * _PAIR + width * _PAIR_COLUMN
         fitting = self.bandwidths * sum(solve * size**3 + matrix * size**2 for size in sizes)
         scoring = rows * self.scored_rows * (self.bandwidths * _PAIR + columns * _PAIR_COLUMN)
-        if not self.kept and takes_sums(engine, sizes, columns, self.bounded):
-            return (fitting + scoring) / min(engine.parallelism, len(sizes))
-        in_a_wave = wave_size(engine, 8 * columns * max(sizes))
+        cores = engine.parallelism
+        if not self.is_final and takes_sums(engine, sizes, columns, bounded):
+            return (fitting + scoring) / min(cores, len(sizes))
+        subsets_in_a_wave = wave_size(engine, 8 * columns * max(sizes))
         return (
-            fitting / min(engine.parallelism, len(sizes), in_a_wave)
-            + scoring / min(engine.parallelism, 1 + self.scored_rows // ROWS)
+            fitting / min(cores, len(sizes), subsets_in_a_wave)
+            + scoring / min(cores, 1 + self.scored_rows // ROWS)
             + 8 * rows * columns / _DRIVER_BYTES_A_SECOND
         )
-
-
-def _tuning_passes(rows: int, validation_rows: int, settings: Settings) -> list[_Pass]:
-    given, settled = as_tuple(settings.reg_param), settings.sample_settles_bandwidth(rows)
-    short = settled and settings.sample_guides_reg_param
-    count = len(given) or len(SHORT_EXPONENTS if short else FIRST_EXPONENTS)
-    narrow = max(given) <= _NARROW * min(given) if given else short
-    solves = (_REDUCTION, _ITERATION if narrow else _REDUCTION)
-    if count <= 2:
-        solves = (2 * count * _CHOLESKY, count * _CHOLESKY)
-    if settings.criterion == "ngcv":
-        # Every subset needs its trace, and none predicts another's rows.
-        validation_rows, solves = 0, (solves[0], solves[0])
-    kernels = settings.kernels()
-    widths: list[int] = []
-    for kernel in kernels[:1] if settings.learn_feature_scales else kernels:
-        if settled or kernel.get_bandwidth() is None:
-            widths += [1]
-        elif settings.bandwidth is not None:
-            widths += [len(as_tuple(settings.bandwidth))]
-        else:
-            first = len(FIRST_BANDWIDTHS)
-            widths += [first] + [1] * (_AUTOMATIC_BANDWIDTHS - first)
-    passes = [_Pass(bandwidths, count, validation_rows, solves) for bandwidths in widths]
-    return passes * (_NEWTON_FACTOR if settings.search == "newton" else 1)
-
-
-def _accurate_seconds(rows: int, width: int, settings: Settings, cores: int) -> float:
-    total = _SAMPLE_ROW * min(rows, _SAMPLE_ROWS) / min(cores, 1 + _MEMBERS)
-    if rows <= _SAMPLE_ROWS:
-        return total
-    exact = model_bytes(rows, width, settings) >= rows * site_bytes(width)
-    return total + _REFINEMENT + rows * (_MEMBER_ROW if exact else _BOUNDED_ROW) / cores
 
 
 def seconds(
     sizes: Sequence[int], width: int, validation_rows: int, settings: Settings, engine: Engine
 ) -> float:
-    rows, cores = sum(sizes), engine.parallelism
-    total = _START + rows * (_INPUT_ROW + width * _INPUT_NUMBER) / cores
+    """The time of a whole fit of subsets with these sizes."""
+    rows = sum(sizes)
+    cores = engine.parallelism
+    total = _START + rows * (_READ_ROW + width * _READ_NUMBER) / cores
     if settings.accurate:
         return total + _accurate_seconds(rows, width, settings, cores)
-    most = for_paper(rows, False, settings).mean
-    scored = HELD_OUT_ROWS + (projection_points(most, width) if most else 0)
-    final = _Pass(1, 1, min(rows, scored), (2 * _CHOLESKY, _CHOLESKY), kept=not most)
-    for one in (*_tuning_passes(rows, validation_rows, settings), final):
-        total += one._replace(bounded=bool(most)).seconds(sizes, width, engine)
-    searching = min(cores, _SEARCHING_CORES)
+
+    max_centers = paper_budget(rows, False, settings).mean
+    predicted_rows = validation_policy.MAX_HELD_OUT_ROWS
+    if max_centers:
+        predicted_rows += projection_points(max_centers, width)
+    final = _Sweep(1, 1, min(rows, predicted_rows), 2 * _CHOLESKY, _CHOLESKY, not max_centers)
+    for sweep in (*_tuning_sweeps(rows, validation_rows, settings), final):
+        total += sweep.seconds(sizes, width, engine, bool(max_centers))
     if settings.learn_feature_scales:
-        total += _SCALE_SEARCH_ROW * min(rows, settings.scale_search_rows) / searching
-    if settings.local_experts:
-        total += _EXPERT_SEARCH_ROW * min(rows, _EXPERT_SEARCH_ROWS) / searching
-        total += rows * (_EXPERT_ROW / cores + 8 * _EXPERT_NUMBERS / _DRIVER_BYTES_A_SECOND)
-    return total
+        # Each kernel is tried with one scale, and with many from two starts, as tasks.
+        searches = 3 * len(settings.kernel)
+        total += _SCALE_SEARCH * searches / min(cores, searches)
+    expert_seconds = _SCALE_SEARCH + rows * _EXPERT_ROW / cores
+    expert_seconds += 8 * rows * _NUMBERS_PER_EXPERT_ROW / _DRIVER_BYTES_A_SECOND
+    if rows > scales_policy.MAX_UNREFINED_ROWS:
+        expert_seconds += _REFINEMENT
+    return total + _expert_count(settings) * expert_seconds
+
+
+def _tuning_sweeps(rows: int, validation_rows: int, settings: Settings) -> list[_Sweep]:
+    given = as_tuple(settings.reg_param)
+    is_settled = settings.sample_settles_bandwidth(rows)
+    is_short = is_settled and settings.sample_guides_reg_param
+    reg_params = len(given) or len(SHORT_EXPONENTS if is_short else FIRST_EXPONENTS)
+    is_narrow = max(given) <= _NARROW_GRID * min(given) if given else is_short
+    scored_solve = _REDUCTION
+    other_solve = _ITERATION if is_narrow else _REDUCTION
+    if reg_params <= 2:
+        scored_solve = 2 * reg_params * _CHOLESKY
+        other_solve = reg_params * _CHOLESKY
+    if settings.criterion == "ngcv":
+        # Every subset needs its trace, and none predicts another's rows.
+        validation_rows = 0
+        other_solve = scored_solve
+    sweeps = [
+        _Sweep(bandwidths, reg_params, validation_rows, scored_solve, other_solve)
+        for bandwidths in _bandwidths_by_sweep(settings, is_settled)
+    ]
+    return sweeps * _NEWTON_FACTOR if settings.search == "newton" else sweeps
+
+
+def _bandwidths_by_sweep(settings: Settings, is_settled: bool) -> list[int]:
+    kernels = settings.kernels()
+    counts: list[int] = []
+    for kernel in kernels[:1] if settings.learn_feature_scales else kernels:
+        if is_settled or kernel.get_bandwidth() is None:
+            counts.append(1)
+        elif settings.bandwidth is not None:
+            counts.append(len(as_tuple(settings.bandwidth)))
+        else:
+            # The first grid, and then one bandwidth at a time.
+            counts.append(len(FIRST_BANDWIDTHS))
+            counts += [1] * (_AUTOMATIC_BANDWIDTHS - len(FIRST_BANDWIDTHS))
+    return counts
+
+
+def _accurate_seconds(rows: int, width: int, settings: Settings, cores: int) -> float:
+    sampled_rows = min(rows, validation_policy.MAX_SAMPLE_ROWS)
+    on_the_sample = _SAMPLE_ROW * sampled_rows / min(cores, 1 + _LOCAL_KERNELS)
+    if rows == sampled_rows:
+        return on_the_sample
+    is_exact = model_bytes(rows, width, settings) >= rows * site_bytes(width)
+    on_all_rows = rows * (_EXACT_ROW if is_exact else _BOUNDED_ROW) / cores
+    # On a large table the driver refines each kernel's scales in turn.
+    return on_the_sample + _LOCAL_KERNELS * _REFINEMENT + on_all_rows
+
+
+def _expert_count(settings: Settings) -> int:
+    if not settings.local_experts:
+        return 0
+    return min(len(settings.kernel), local_policy.MAX_EXPERT_KERNELS)
 
 
 def model_bytes(rows: int, width: int, settings: Settings) -> int:
+    """About the size of the model's centres and coefficients."""
     if settings.accurate:
-        most = settings.max_centers or DEFAULT_BYTES // site_bytes(width)
-        return min(_MEMBERS * rows, most) * site_bytes(width)
-    if rows > (settings.max_centers or rows):
-        rows = min(settings.max_centers or rows, rows if settings.local_experts else MOST_CENTRES)
-    return 8 * rows * (width + 1 + _EXPERT_NUMBERS * settings.local_experts)
+        max_centers = settings.max_centers or DEFAULT_BYTES // site_bytes(width)
+        return min(_LOCAL_KERNELS * rows, max_centers) * site_bytes(width)
+    centres = min(rows, settings.max_centers or rows)
+    if centres < rows and not settings.local_experts:
+        centres = min(centres, MOST_CENTRES)
+    return 8 * centres * (width + 1 + _NUMBERS_PER_EXPERT_ROW * _expert_count(settings))
 
 
 def driver_bytes(rows: int, width: int, settings: Settings) -> int:
     """The model, and two copies of it while it is collected and joined."""
     return 3 * model_bytes(rows, width, settings)
-
-
-def in_words(duration: float) -> str:
-    if duration < 100:
-        return f"{5 * max(1, round(duration / 5))} s"
-    return f"{duration / 60:.0f} min" if duration < 6000 else f"{duration / 3600:.1f} h"

@@ -1,35 +1,22 @@
-"""A whole fit: from chunks of rows to a model."""
+"""A whole fit: from chunks of encoded rows to a model."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
-
-import numpy as np
 
 from spark_dkrr.columns.encoding import Encoding
 from spark_dkrr.dgcv.division import divided
-from spark_dkrr.dgcv.subsets import Subsets
 from spark_dkrr.dgcv.survey import Input
 from spark_dkrr.engine.journal import Journal
-from spark_dkrr.fit import findings, plan, suspects
-from spark_dkrr.fit.accurate import fit_accurate
-from spark_dkrr.fit.paper import fit_paper
-from spark_dkrr.fit.portrait import with_portrait
-from spark_dkrr.fit.refit.recipe import check_columns, refit
+from spark_dkrr.ensemble.recipe import fit_ensemble
+from spark_dkrr.fit import model_warnings, plan, refit, table_warnings
+from spark_dkrr.fit.later_rows import with_later_rows
+from spark_dkrr.fit.predictor import build_predictor
+from spark_dkrr.fit.record import build_record
 from spark_dkrr.model.model import Model
-from spark_dkrr.model.parts import centres_in
+from spark_dkrr.training.data import TrainingData
 from spark_dkrr.training.settings import Settings
-
-Recipe = Callable[[list[Subsets], Encoding, Settings, Journal], Model]
-
-
-def _suspects(source: Input, subsets: Subsets, encoding: Encoding, label: str) -> list[str]:
-    x, y, found = subsets.sample, subsets.sample_labels, source.survey
-    wild = suspects.wild_values(encoding, label, found.tails, np.column_stack([x, y]), found.rows)
-    return wild + suspects.leaks(encoding, label, x, y)
 
 
 def fit(
@@ -40,28 +27,36 @@ def fit(
     journal: Journal,
     earlier: Model | None = None,
 ) -> Model:
-    """With an `earlier` model, `settings` are those of `refit_settings`."""
-    recipe: Recipe = fit_accurate if settings.accurate else fit_paper
+    """Fit the rows. With an `earlier` model it is a refit, whose settings are `refit_settings`."""
     if earlier:
-        check_columns(earlier, encoding)
-        recipe = partial(refit, earlier)
-    journal.warnings += plan.announce(source.engine, source.survey, settings, not earlier)
-    with ExitStack() as stack:
+        refit.check_columns(earlier, encoding)
+    journal.warnings += plan.announce(source.engine, source.survey, settings, searches=not earlier)
+
+    with ExitStack() as resources:
         with journal.phase("forming subsets"):
-            each = stack.enter_context(divided(source, settings.division, settings.fit_intercept))
-        causes = _suspects(source, each[0], encoding, label)
-        model = recipe(each, encoding, settings, journal)
-        predictor, record, _ = with_portrait(model, each[0], encoding)
+            dividing = divided(source, settings.division, settings.fit_intercept)
+            divisions = resources.enter_context(dividing)
+        data = TrainingData(divisions, encoding, settings, journal, resources, bool(earlier))
+        ensemble = fit_ensemble(data, earlier.record.spec if earlier else None)
+
+    with journal.phase("calibrating intervals"):
+        predictor, held_out = build_predictor(data, ensemble)
+    model = Model(predictor, build_record(data, ensemble, held_out), encoding)
+    if ensemble.forecast:
+        model = with_later_rows(model, data, ensemble.forecast, earlier)
+    if earlier:
+        model = refit.with_verdict(model, earlier)
+
+    faults = table_warnings.find(data, source.survey, label)
     # A cause that can be named says more than its symptom.
-    warnings = journal.warnings + record.warnings + (causes or findings.optimism(record))
-    warnings += [] if settings.accurate else suspects.codes(encoding)
-    warnings += findings.precision(predictor) if settings.precision == "float32" else []
-    warnings += findings.uselessness(record, label) + findings.tight_bound(record)
+    warnings = journal.warnings + model.record.warnings
+    warnings += faults or model_warnings.optimism(model.record)
+    warnings += table_warnings.codes_taken_as_numbers(data)
+    warnings += model_warnings.find(model, label, settings)
     record = replace(
-        record,
-        features=encoding.inputs[0],
-        num_centers=centres_in(predictor),
+        model.record,
+        num_centers=model.predictor.centre_count,
         warnings=warnings,
         timings=journal.timings,
     )
-    return Model(predictor, record, encoding)
+    return model._replace(record=record)

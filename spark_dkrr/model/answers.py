@@ -12,7 +12,9 @@ from spark_dkrr.kernels import Array
 from spark_dkrr.model.predictor import Predictor
 from spark_dkrr.model.shapley import BACKGROUND_ROWS, Explainer
 
-_ERROR_ROWS, _ERROR_SEEDS = 8, 4
+# The sampling error is the spread over this many seeds, pooled over this many rows and all columns.
+_ERROR_SEEDS = 4
+_ERROR_ROWS = 8
 
 
 def _examples(predictor: Predictor, encoding: Encoding | None) -> tuple[Array, Encoding]:
@@ -25,10 +27,14 @@ def _examples(predictor: Predictor, encoding: Encoding | None) -> tuple[Array, E
 
 
 def explained(predictor: Predictor, encoding: Encoding | None) -> list[str]:
-    return _examples(predictor, encoding)[1].explained[0]
+    """The names of the columns that get a contribution."""
+    _, encoding = _examples(predictor, encoding)
+    names, _ = encoding.explained
+    return names
 
 
 def explainer(predictor: Predictor, encoding: Encoding | None, seed: int = 0) -> Explainer:
+    """The model's contributions, against its stored background rows."""
     examples, encoding = _examples(predictor, encoding)
     names, owners = encoding.explained
     return Explainer(predictor.predict, examples[:BACKGROUND_ROWS], owners, len(names), seed)
@@ -36,10 +42,13 @@ def explainer(predictor: Predictor, encoding: Encoding | None, seed: int = 0) ->
 
 def sampling_error(predictor: Predictor, encoding: Encoding | None) -> float:
     """The standard error of a contribution, from other seeds on some training rows."""
-    x = _examples(predictor, encoding)[0][-_ERROR_ROWS:]
+    examples, _ = _examples(predictor, encoding)
+    x = examples[-_ERROR_ROWS:]
     predictions = predictor.predict(x)
-    each = [explainer(predictor, encoding, seed)(x, predictions) for seed in range(_ERROR_SEEDS)]
-    return float(np.sqrt(np.var(each, axis=0, ddof=1)[:, :-1].mean()))
+    explainers = [explainer(predictor, encoding, seed) for seed in range(_ERROR_SEEDS)]
+    variances = np.var([explain(x, predictions) for explain in explainers], axis=0, ddof=1)
+    # The last column is the base value.
+    return float(np.sqrt(variances[:, :-1].mean()))
 
 
 class Question(NamedTuple):
@@ -65,7 +74,8 @@ class Question(NamedTuple):
         """One row for each of `x`."""
         if not len(x):
             return np.zeros((0, sum(self.sizes(predictor, encoding).values())))
-        found = predictor.spread(x, self.coverage, self.probabilities, self.dtype).T
+        answers = predictor.with_uncertainty(x, self.coverage, self.probabilities, self.dtype).T
         if not self.why:
-            return found
-        return np.hstack([found, explainer(predictor, encoding)(x, found[:, 0])])
+            return answers
+        contributions = explainer(predictor, encoding)(x, answers[:, 0])
+        return np.hstack([answers, contributions])

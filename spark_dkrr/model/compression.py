@@ -10,65 +10,83 @@ from spark_dkrr.linalg.expansion import Expansion
 from spark_dkrr.linalg.projection import FIRST_CENTRES, MOST_CENTRES, Projection, Projector
 from spark_dkrr.linalg.shuffle import generator
 from spark_dkrr.model.model import Model
-from spark_dkrr.model.parts import centres_in, every, swapped
 from spark_dkrr.model.record import Compression
+from spark_dkrr.parts import parts_of_type, substituted
+from spark_dkrr.policy import mean as policy
 
-DEFAULT_TOLERANCE = 0.01
-_POOL_ROWS = 300_000
-_CHECK_ROWS = 4000
-
-
-def compress(original: Expansion, most: int, tolerance: float | None, seed: int) -> Projection:
-    """It is checked on centres of the original that the projection does not use."""
-    size, random = len(original.centres), generator(seed, 3)
-    # With a tolerance, the original takes the place of the first doubling that is no smaller.
-    fewer = most if most < size else 1 << max(0, (size - 1).bit_length() - 1)
-    if most < size or (tolerance is not None and size > FIRST_CENTRES):
-        order, checked = random.permutation(size), min(_CHECK_ROWS, size // 5)
-        pool, check = (
-            original.centres[rows]
-            for rows in (order[checked:][:_POOL_ROWS], order[: checked or None])
-        )
-        known = check, original(check)
-        projector = Projector(original.kernel, pool, lambda at: original(pool[at]), known, random)
-        found = projector.smallest(fewer, tolerance)
-        if most < size or (tolerance is not None and found.rms_error <= tolerance):
-            return found
-    return Projection(original, np.zeros(1))
-
-
-def described(
-    found: Projection, original: int, unit: float, tolerance: float | None
-) -> Compression:
-    return Compression(
-        numCenters=len(found.expansion.centres),
-        originalCenters=original,
-        rmsError=found.rms_error,
-        maxError=float(np.abs(found.errors).max()),
-        relativeError=found.rms_error / (unit or 1.0),
-        tolerance=tolerance,
-    )
+# The projection picks its centres and its points from at most this many of the original's centres.
+_MAX_POOL_ROWS = 300_000
+# Its error is measured on one in this many of the others, and on at most this many.
+_CENTRES_PER_CHECK = 5
+_MAX_CHECK_ROWS = 4000
+# The number of the random stream that picks them.
+_CENTRE_STREAM = 3
 
 
 def compressed(model: Model, centres: int | None, tolerance: float | None, seed: int) -> Model:
     """A model whose mean has few centres. Its record has the error, and any warning last."""
     if centres is None and tolerance is None:
-        tolerance = DEFAULT_TOLERANCE
-    predictor, unit = model.predictor, model.predictor.label_deviation or 1.0
-    allowed, each = None if tolerance is None else tolerance * unit, []
+        tolerance = policy.COMPRESSION_TOLERANCE
+    predictor = model.predictor
+    label_deviation = predictor.label_deviation or 1.0
+    allowed_error = None if tolerance is None else tolerance * label_deviation
+    results = []
     # The mean for later rows, if there is one, has an expansion of its own.
-    for full in every(predictor, Expansion):
-        small = compress(full, int(centres or MOST_CENTRES), allowed, seed)
-        predictor = swapped(predictor, full, small.expansion)
-        each.append(described(small, len(full.centres), unit, tolerance))
-    found, warnings = max(each, key=lambda one: one["rmsError"]), list(model.record.warnings)
-    if allowed is not None and found["rmsError"] > allowed:
+    for original in parts_of_type(predictor, Expansion):
+        projection = _project(original, int(centres or MOST_CENTRES), allowed_error, seed)
+        predictor = substituted(predictor, original, projection.expansion)
+        results.append(describe(projection, len(original.centres), label_deviation, tolerance))
+
+    worst = max(results, key=lambda result: result["rmsError"])
+    warnings = list(model.record.warnings)
+    if allowed_error is not None and worst["rmsError"] > allowed_error:
         warnings.append(
-            f"With {found['numCenters']:,} centres the error of compression is "
-            f"{found['relativeError']:.2g}, above the tolerance. Allow more centres, or keep the "
+            f"With {worst['numCenters']:,} centres the error of compression is "
+            f"{worst['relativeError']:.2g}, above the tolerance. Allow more centres, or keep the "
             "full model."
         )
     record = replace(
-        model.record, compression=found, num_centers=centres_in(predictor), warnings=warnings
+        model.record, compression=worst, num_centers=predictor.centre_count, warnings=warnings
     )
     return model._replace(predictor=predictor, record=record)
+
+
+def describe(
+    projection: Projection, original_centres: int, label_deviation: float, tolerance: float | None
+) -> Compression:
+    """What `summary.compression` says of a projection."""
+    return Compression(
+        numCenters=len(projection.expansion.centres),
+        originalCenters=original_centres,
+        rmsError=projection.rms_error,
+        maxError=float(np.abs(projection.errors).max()),
+        relativeError=projection.rms_error / (label_deviation or 1.0),
+        tolerance=tolerance,
+    )
+
+
+def _project(
+    original: Expansion, max_centers: int, allowed_error: float | None, seed: int
+) -> Projection:
+    """The original stands if it is within `max_centers`, and no smaller one is near enough."""
+    size = len(original.centres)
+    unchanged = Projection(original, np.zeros(1))
+    must_shrink = max_centers < size
+    if not must_shrink:
+        if allowed_error is None or size <= FIRST_CENTRES:
+            return unchanged
+        # The projector doubles its centres. This is the last doubling that is smaller than `size`.
+        max_centers = 1 << ((size - 1).bit_length() - 1)
+
+    random = generator(seed, _CENTRE_STREAM)
+    order = random.permutation(size)
+    check_count = min(_MAX_CHECK_ROWS, size // _CENTRES_PER_CHECK)
+    pool = original.centres[order[check_count:][:_MAX_POOL_ROWS]]
+    # With too few centres to spare any, the error is measured on all of them.
+    checked = original.centres[order[:check_count] if check_count else order]
+    check = checked, original(checked)
+    projector = Projector(original.kernel, pool, lambda rows: original(pool[rows]), check, random)
+    projection = projector.smallest(max_centers, allowed_error)
+    if must_shrink or (allowed_error is not None and projection.rms_error <= allowed_error):
+        return projection
+    return unchanged

@@ -1,4 +1,8 @@
-"""Prediction intervals: conformal quantiles of held-out residuals, over a local scale."""
+"""Prediction intervals: conformal quantiles of held-out residuals, times a local scale.
+
+An end is named by its signed coverage c: the upper end of an interval that holds the share c of the
+labels, or for a negative c the lower end. It is the quantile at the probability (1 + c) / 2.
+"""
 
 from __future__ import annotations
 
@@ -10,139 +14,183 @@ from scipy.special import ndtri
 
 from spark_dkrr.kernels import Array
 from spark_dkrr.linalg.neighbours import nearest
-from spark_dkrr.members.member import Part, Rows
-from spark_dkrr.model.skew import Skew, skew_if_clear
-
-_ANCHORS = 4096
-_NEIGHBOURS = 48
-_FEWEST_NEIGHBOURS = 8
-# A share of the overall error, for places where every neighbour happened to fit exactly.
-_NOISE_FLOOR = 0.02
-# Bounds on the powers of local noise and of sparsity. The second is kept above zero so that an
-# interval always widens away from the data.
-_POWER_BOUNDS = ((0.0, 1.5), (0.15, 2.0))
+from spark_dkrr.model.skew import SkewedQuantiles, skewed_quantiles_if_better
+from spark_dkrr.parts import Part, Rows, saved_as
+from spark_dkrr.policy import intervals as policy
 
 
+@saved_as("Intervals", coordinates="space", intercept="level")
 @dataclass(frozen=True, eq=False)
 class Intervals:
-    """The half-width at a row is a quantile of `scores` times `noise ** a * sparsity ** b`.
+    """The half-width at a row is a quantile of `scores` times its scale, noise^a × sparsity^b.
 
-    `noise` is the mean absolute residual of the nearest anchors, and `sparsity` grows with the
-    distance to them. Nearness counts the prediction as one more feature, because noise often
-    follows the label's level.
+    The noise is the mean absolute residual of the nearest anchors, and the sparsity grows with the
+    distance to them. The prediction counts as one more coordinate of that distance.
     """
 
-    space: Part[Array]
-    #: Predictions count from here.
-    level: float
+    coordinates: Part[Array]
+    #: As a coordinate, the prediction is measured from this.
+    intercept: float
+    #: Some held-out rows, and their absolute residuals.
     anchors: Array
     errors: Array
-    #: The weight of the prediction among the features, the typical distance to an anchor, a, b.
+    #: The weight of the prediction among the coordinates, the typical distance to an anchor, a, b.
     constants: Array
-    #: Absolute residuals over their scales, ascending.
+    #: The held-out rows' absolute residuals over their scales, ascending.
     scores: Array
     #: Where the residuals are clearly not symmetric, it takes the place of the scores.
-    skew: Skew | None = None
-
-    def _evidence(self, points: Array, own: bool = False) -> tuple[Array, Array]:
-        """Log noise and distance. With `own`, the first points are the anchors themselves."""
-        count = int(np.clip(len(self.anchors) // 10, _FEWEST_NEIGHBOURS, _NEIGHBOURS))
-        indices, squared = nearest(points, self.anchors, count + 1)
-        # Weights that nearly vanish at the last neighbour keep the scale smooth, and still
-        # average over neighbours that are all equally far.
-        last = squared[:, -1:]
-        weights = 1.1 - np.divide(squared, last, out=np.ones_like(squared), where=last > 0) ** 4
-        if own:
-            weights[indices == np.arange(len(points))[:, None]] = 0.0
-        overall = self.errors.mean() or 1.0
-        total = weights.sum(axis=1)
-        mean = (weights * self.errors[indices]).sum(axis=1) / np.maximum(total, 1e-12)
-        noise = mean / overall + _NOISE_FLOOR
-        distance = (weights * np.sqrt(squared)).sum(axis=1) / np.maximum(total, 1e-12)
-        return np.log(noise), distance
-
-    def _features(self, log_noise: Array, distance: Array) -> Array:
-        return np.column_stack([log_noise, np.log1p(distance / self.constants[1])])
+    skew: SkewedQuantiles | None = None
 
     def scale(self, rows: Rows, predictions: Array) -> Array:
-        heights = self.constants[0] * (predictions - self.level)
-        points = np.column_stack([rows.of(self.space), heights])
-        scale: Array = np.exp(self._features(*self._evidence(points)) @ self.constants[2:])
-        return scale
-
-    def ends(self, predictions: Array, scales: Array, shares: Array) -> Array:
-        """A row for each of `shares`: the upper end of an interval that holds it, or if it is
-        negative the lower end."""
-        if self.skew is None:
-            return predictions + np.outer(signed(self.scores, shares), scales)
-        ends = predictions + scales * self.skew.at(predictions, (1 + shares) / 2)
-        # A new label is below all earlier ones too seldom to matter, unless its prediction is.
-        floored: Array = np.maximum(
-            ends, np.where(predictions > self.skew.floor, self.skew.floor, -np.inf)
+        """The local scale of each row's error."""
+        prediction_weight, typical_distance = self.constants[:2]
+        heights = prediction_weight * (predictions - self.intercept)
+        points = np.column_stack([rows.of(self.coordinates), heights])
+        noise, distances = _noise_and_distance(points, self.anchors, self.errors)
+        scales: Array = np.exp(
+            _log_factors(noise, distances, typical_distance) @ self.constants[2:]
         )
+        return scales
+
+    def ends(self, predictions: Array, scales: Array, signed_coverages: Array) -> Array:
+        """One row for each signed coverage."""
+        if self.skew is None:
+            return predictions + np.outer(
+                conformal_quantiles(self.scores, signed_coverages), scales
+            )
+        ends = predictions + scales * self.skew.at(predictions, (1 + signed_coverages) / 2)
+        # A new label is below all earlier ones too seldom to matter, unless its prediction is.
+        floors = np.where(predictions > self.skew.floor, self.skew.floor, -np.inf)
+        floored: Array = np.maximum(ends, floors)
         return floored
 
 
-def signed(scores: Array, shares: Array) -> Array:
-    """The conformal quantile of the scores for each share, with its sign."""
-    ranks = np.minimum(len(scores), np.ceil(np.abs(shares) * (len(scores) + 1)).astype(int))
-    quantiles: Array = np.sign(shares) * scores[ranks - 1]
+def conformal_quantiles(scores: Array, signed_coverages: Array) -> Array:
+    """For each signed coverage c, the ⌈|c| (n + 1)⌉th of n ascending scores, with the sign of c."""
+    ranks = np.ceil(np.abs(signed_coverages) * (len(scores) + 1)).astype(int)
+    quantiles: Array = np.sign(signed_coverages) * scores[np.minimum(ranks, len(scores)) - 1]
     return quantiles
 
 
+@saved_as("Later", doubling_horizon="doubling", is_nonnegative="positive")
 @dataclass(frozen=True, eq=False)
-class Later:
-    """The scores for rows after the time `end`: forward errors over their scales, ascending."""
+class LaterIntervals:
+    """The intervals of rows after the time `end`, which widen with the horizon."""
 
     feature: int
     end: float
     #: The horizon at which an interval is twice as wide as at `end`.
-    doubling: float
+    doubling_horizon: float
+    #: The backtest's absolute errors over their scales, ascending.
     scores: Array
-    #: Whether no label was negative.
-    positive: bool = False
+    #: Whether no label was negative. The ends then stop at zero.
+    is_nonnegative: bool = False
 
     def growth(self, horizon: Array | float) -> Array:
-        return 1 + np.asarray(horizon) / self.doubling
+        """The factor on a row's scale."""
+        return 1 + np.asarray(horizon) / self.doubling_horizon
+
+    def ends(
+        self, predictions: Array, scales: Array, signed_coverages: Array, inside: Intervals
+    ) -> Array:
+        """One row for each signed coverage. They are symmetric, and no narrower than `inside`."""
+        coverages = np.abs(signed_coverages)
+        quantiles = np.maximum(
+            conformal_quantiles(self.scores, coverages),
+            conformal_quantiles(inside.scores, coverages),
+        )
+        ends = predictions + np.outer(np.sign(signed_coverages) * quantiles, scales)
+        floors = np.where(self.is_nonnegative & (predictions >= 0), 0.0, -np.inf)
+        floored: Array = np.maximum(ends, floors)
+        return floored
 
 
+@saved_as("Outside")
 @dataclass(frozen=True, eq=False)
-class Outside:
-    """Beyond the training range the label may go on changing, as fast as any one column could
-    make it change within the range."""
+class RangeWidening:
+    """Beyond the training range the label may go on changing, and the intervals allow for that."""
 
     low: Array
     high: Array
-    #: The error for one unit of each feature beyond those bounds.
+    #: The deviation of the further error, for one unit of each feature beyond those bounds.
     rates: Array
 
-    def widening(self, x: Array, shares: Array) -> Array:
+    def of(self, x: Array, signed_coverages: Array) -> Array:
+        """What is added to each end: the normal quantile of that further error."""
         beyond = np.maximum(np.maximum(self.low - x, x - self.high), 0.0)
-        return np.outer(ndtri((1 + shares) / 2), beyond @ self.rates)
+        return np.outer(ndtri((1 + signed_coverages) / 2), beyond @ self.rates)
 
 
 def calibrate(
-    space: Part[Array], level: float, x: Array, predictions: Array, residuals: Array
+    coordinates: Part[Array], intercept: float, x: Array, predictions: Array, residuals: Array
 ) -> tuple[Intervals, Array]:
-    """From rows in `space`, and the predictions and residuals that they get when held out.
-
-    Also the scale of each of those rows.
-    """
+    """Intervals from the held-out rows, whose `coordinates` are `x`. Also the scale of each."""
     spread = float(np.sqrt(x.var(axis=0).sum())) or 1.0
-    size = float(np.sqrt(predictions.var() + np.mean(residuals**2)))
-    weight = 0.5 * spread / size if size > 0 else 0.0
-    points, errors = np.column_stack([x, weight * (predictions - level)]), np.abs(residuals)
-    draft = Intervals(space, level, points[:_ANCHORS], errors[:_ANCHORS], np.zeros(4), errors)
-    log_noise, distance = draft._evidence(points, own=True)
-    typical = max(float(distance.mean()), 1e-6 * spread)
-    features = replace(draft, constants=np.array([weight, typical]))._features(log_noise, distance)
-    centred, sizes = features - features.mean(axis=0), errors / (errors.mean() or 1.0) + 1e-12
+    label_deviation = float(np.sqrt(predictions.var() + np.mean(residuals**2)))
+    prediction_weight = 0.0
+    if label_deviation > 0:
+        prediction_weight = policy.PREDICTION_WEIGHT * spread / label_deviation
+    points = np.column_stack([x, prediction_weight * (predictions - intercept)])
+    errors = np.abs(residuals)
+    anchors = points[: policy.MAX_ANCHORS]
+    anchor_errors = errors[: policy.MAX_ANCHORS]
 
-    def laplace_loss(powers: Array) -> tuple[float, Array]:
-        terms = sizes * np.exp(-centred @ powers)
-        return float(np.log(terms.mean())), -(terms @ centred) / terms.sum()
+    noise, distances = _noise_and_distance(points, anchors, anchor_errors, are_anchors=True)
+    # If all rows are at one point, any distance is still not infinitely far.
+    typical_distance = max(float(distances.mean()), 1e-6 * spread)
+    log_factors = _log_factors(noise, distances, typical_distance)
+    powers = _best_powers(log_factors, errors)
+    scales = np.exp(log_factors @ powers)
+    intervals = Intervals(
+        coordinates=coordinates,
+        intercept=intercept,
+        anchors=anchors,
+        errors=anchor_errors,
+        constants=np.array([prediction_weight, typical_distance, *powers]),
+        scores=np.sort(errors / scales),
+    )
+    skew = skewed_quantiles_if_better(predictions, residuals, scales)
+    return replace(intervals, skew=skew), scales
 
-    powers = minimize(laplace_loss, [1.0, 0.5], jac=True, bounds=_POWER_BOUNDS).x
-    scales, constants = np.exp(features @ powers), np.array([weight, typical, *powers])
-    skew = skew_if_clear(predictions, residuals, scales)
-    return replace(draft, constants=constants, scores=np.sort(errors / scales), skew=skew), scales
+
+def _noise_and_distance(
+    points: Array, anchors: Array, errors: Array, are_anchors: bool = False
+) -> tuple[Array, Array]:
+    """The mean error of each point's nearest anchors over that of all, and their mean distance.
+
+    With `are_anchors`, the first points are the anchors themselves, and none is its own neighbour.
+    """
+    count = int(np.clip(len(anchors) // policy.ANCHORS_PER_NEIGHBOUR, *policy.NEIGHBOURS))
+    neighbours, squared = nearest(points, anchors, count + 1)
+    farthest = squared[:, -1:]
+    relative = np.divide(squared, farthest, out=np.ones_like(squared), where=farthest > 0)
+    weights = policy.NEIGHBOUR_WEIGHT - relative**4
+    if are_anchors:
+        weights[neighbours == np.arange(len(points))[:, None]] = 0.0
+    # A lone anchor has no neighbour with any weight.
+    totals = np.maximum(weights.sum(axis=1), 1e-12)
+    local_errors = (weights * errors[neighbours]).sum(axis=1) / totals
+    distances = (weights * np.sqrt(squared)).sum(axis=1) / totals
+    return local_errors / (errors.mean() or 1.0) + policy.NOISE_FLOOR, distances
+
+
+def _log_factors(noise: Array, distances: Array, typical_distance: float) -> Array:
+    """Two columns: log noise, and log sparsity = log(1 + distance / typical distance)."""
+    return np.column_stack([np.log(noise), np.log1p(distances / typical_distance)])
+
+
+def _best_powers(log_factors: Array, errors: Array) -> Array:
+    """The a and b most likely for Laplace errors with the scale s × noise^a × sparsity^b.
+
+    At the best s, with centred log factors f, they minimize log mean(error × exp(-f · (a, b))).
+    """
+    centred = log_factors - log_factors.mean(axis=0)
+    sizes = errors / (errors.mean() or 1.0) + 1e-12
+
+    def loss_and_gradient(powers: Array) -> tuple[float, Array]:
+        scaled = sizes * np.exp(-centred @ powers)
+        return float(np.log(scaled.mean())), -(scaled @ centred) / scaled.sum()
+
+    bounds = policy.NOISE_POWERS, policy.SPARSITY_POWERS
+    powers: Array = minimize(loss_and_gradient, [1.0, 0.5], jac=True, bounds=bounds).x
+    return powers

@@ -10,6 +10,8 @@ from spark_dkrr.model.record import Record
 
 
 class Model(NamedTuple):
+    """What predicts, what the fit found, and how raw columns are read."""
+
     predictor: Predictor
     record: Record
     #: How raw columns become the predictor's features. A model of format 1 has none.

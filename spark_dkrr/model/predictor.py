@@ -1,4 +1,4 @@
-"""A fitted model, as arrays."""
+"""The root of a model's graph: its predictions, intervals and quantiles for encoded rows."""
 
 from __future__ import annotations
 
@@ -7,63 +7,84 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spark_dkrr.forecast.parts import with_time_held
 from spark_dkrr.kernels import Array
+from spark_dkrr.linalg.expansion import Expansion
 from spark_dkrr.linalg.tiles import FLOAT32_TOLERANCE
-from spark_dkrr.members.mean import Mean
-from spark_dkrr.members.member import Member, Rows
-from spark_dkrr.members.time import held_at
-from spark_dkrr.model.intervals import Intervals, Later, Outside, signed
+from spark_dkrr.members.dgcv_mean.fitting import Mean
+from spark_dkrr.members.local.prediction import CellIndex
+from spark_dkrr.model.intervals import Intervals, LaterIntervals, RangeWidening
+from spark_dkrr.parts import Part, Rows, parts_of_type, saved_as
 
 
+@saved_as("Predictor", range_widening="outside", later_intervals="later")
 @dataclass(frozen=True, eq=False)
 class Predictor:
+    """A fitted model, as arrays."""
+
     #: The number of encoded features.
     width: int
     label_deviation: float
     #: The paper's member, which the blend may or may not use.
     mean: Mean
-    blend: Member
+    #: The part whose value is the prediction.
+    blend: Part[Array]
     intervals: Intervals
-    outside: Outside | None = None
-    later: Later | None = None
+    range_widening: RangeWidening | None = None
+    later_intervals: LaterIntervals | None = None
     #: Some encoded training rows. The first are the background of the contributions.
     examples: Array | None = None
 
+    @property
+    def centre_count(self) -> int:
+        """The centres of all means and the sites of all cells. Rows that they share count once."""
+        arrays = [expansion.centres for expansion in parts_of_type(self, Expansion)]
+        arrays += [index.sites for index in parts_of_type(self, CellIndex)]
+        return sum({id(array): len(array) for array in arrays}.values())
+
     def dtype_for(self, precision: str) -> type:
-        """float32 if that is asked for and its measured error is small enough."""
+        """float32 if that is asked for and its measured error is small enough, or else float64."""
         allowed = FLOAT32_TOLERANCE * self.label_deviation
-        single = precision == "float32" and self.mean.expansion.float32_error <= allowed
-        return np.float32 if single else np.float64
+        if precision == "float32" and self.mean.expansion.float32_error <= allowed:
+            return np.float32
+        return np.float64
 
     def predict(self, x: Array, dtype: type = np.float64) -> Array:
+        """A prediction for each row."""
         return Rows(x, dtype).of(self.blend) if len(x) else np.zeros(0)
-
-    def _ends(self, rows: Rows, middle: Array, shares: Array) -> Array:
-        x, intervals, later = rows.x, self.intervals, self.later
-        if later and (x[:, later.feature] > later.end).any():
-            rows = held_at(x, later.feature, later.end)
-        scales = intervals.scale(rows, middle)
-        ends = intervals.ends(middle, scales, shares)
-        if later and np.any(rows.horizon):
-            sizes = np.abs([signed(one.scores, shares) for one in (later, intervals)]).max(axis=0)
-            ahead = middle + np.outer(np.sign(shares) * sizes, scales * later.growth(rows.horizon))
-            ahead = np.maximum(ahead, np.where(later.positive & (middle >= 0), 0.0, -np.inf))
-            ends = np.where(rows.horizon, ahead, ends)
-        return ends + self.outside.widening(x, shares) if self.outside else ends
-
-    def spread(
-        self, x: Array, coverage: float | None, probabilities: Sequence[float], dtype: type
-    ) -> Array:
-        """Rows: the predictions, the ends of the interval if one is asked for, the quantiles."""
-        rows, pair = Rows(x, dtype), [] if coverage is None else [-coverage, coverage]
-        middle, shares = rows.of(self.blend), np.r_[pair, 2 * np.array(probabilities) - 1]
-        if not len(shares):
-            return middle[None]
-        ends = self._ends(rows, middle, shares)
-        if pair:
-            ends[:2] = np.minimum(ends[0], middle), np.maximum(ends[1], middle)
-        return np.vstack([middle, ends])
 
     def interval(self, x: Array, coverage: float, dtype: type = np.float64) -> Array:
         """Three rows: the predictions, the lower ends and the upper ends."""
-        return self.spread(x, coverage, (), dtype) if len(x) else np.zeros((3, 0))
+        return self.with_uncertainty(x, coverage, (), dtype) if len(x) else np.zeros((3, 0))
+
+    def with_uncertainty(
+        self, x: Array, coverage: float | None, probabilities: Sequence[float], dtype: type
+    ) -> Array:
+        """Rows: the predictions, the ends of the interval if one is asked for, the quantiles."""
+        rows = Rows(x, dtype)
+        predictions = rows.of(self.blend)
+        for_interval = [] if coverage is None else [-coverage, coverage]
+        signed_coverages = np.concatenate([for_interval, 2 * np.array(probabilities) - 1])
+        if not len(signed_coverages):
+            return predictions[None]
+        ends = self._ends(rows, predictions, signed_coverages)
+        if for_interval:
+            # Skewed quantiles may both lie on one side, and an interval holds its prediction.
+            ends[0] = np.minimum(ends[0], predictions)
+            ends[1] = np.maximum(ends[1], predictions)
+        return np.vstack([predictions, ends])
+
+    def _ends(self, rows: Rows, predictions: Array, signed_coverages: Array) -> Array:
+        x = rows.x
+        later = self.later_intervals
+        if later and (x[:, later.feature] > later.end).any():
+            rows = with_time_held(x, later.feature, later.end)
+        scales = self.intervals.scale(rows, predictions)
+        ends = self.intervals.ends(predictions, scales, signed_coverages)
+        if later and np.any(rows.horizon):
+            scales = scales * later.growth(rows.horizon)
+            later_ends = later.ends(predictions, scales, signed_coverages, self.intervals)
+            ends = np.where(rows.horizon, later_ends, ends)
+        if self.range_widening:
+            ends = ends + self.range_widening.of(x, signed_coverages)
+        return ends

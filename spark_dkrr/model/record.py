@@ -1,4 +1,4 @@
-"""What a fit tried, chose and found. docs/parameters.md describes each field."""
+"""What a fit tried, chose and found. `help(model.summary)` describes each public field."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from spark_dkrr.columns.schema import Note
 from spark_dkrr.dgcv.diagnostics import Diagnostics
 from spark_dkrr.dgcv.newton import NewtonStep
 from spark_dkrr.dgcv.scoring import GridPoint
+from spark_dkrr.ensemble.spec import EnsembleSpec
 
 
 def as_json(value: Any) -> Any:
@@ -27,18 +28,23 @@ def as_json(value: Any) -> Any:
 
 
 def snake_case(name: str) -> str:
+    """`regParam` as `reg_param`."""
     return re.sub("([A-Z])", r"_\1", name).lower()
 
 
 def _camel_case(name: str) -> str:
-    return re.sub("_(.)", lambda found: found[1].upper(), name)
+    return re.sub("_(.)", lambda match: match[1].upper(), name)
 
 
 class BestForCount(GridPoint):
+    """The best point of the grid for one m."""
+
     numSubsets: int
 
 
 class HeldOut(TypedDict):
+    """Some held-out rows, and what the model predicts for each without it."""
+
     label: list[float]
     prediction: list[float]
     #: The ends of the 90% intervals. Format 1 has none.
@@ -58,6 +64,8 @@ class GroupError(TypedDict):
 
 
 class LocalFit(TypedDict):
+    """One kernel that is fitted in cells."""
+
     kernel: str
     bandwidth: float
     ridge: float
@@ -65,6 +73,8 @@ class LocalFit(TypedDict):
 
 
 class LocalExperts(TypedDict):
+    """All kernels that are fitted in cells, and the cells of the one with the most weight."""
+
     cells: int
     sharpness: float
     largestCell: int
@@ -73,6 +83,8 @@ class LocalExperts(TypedDict):
 
 
 class Compression(TypedDict):
+    """How a mean with few centres differs from the exact one."""
+
     numCenters: int
     originalCenters: int
     rmsError: float
@@ -82,6 +94,8 @@ class Compression(TypedDict):
 
 
 class MemberScore(TypedDict):
+    """A member's error and weight, in the training period and on later rows."""
+
     name: str
     heldOutRmse: float | None
     weight: float
@@ -89,8 +103,19 @@ class MemberScore(TypedDict):
     forwardWeight: float | None
 
 
+class LastSearch(TypedDict):
+    """The last fit that searched, which later refits are compared with."""
+
+    rows: int
+    #: Its held-out RMSE, and that of a constant.
+    error: float
+    constant: float
+
+
 @dataclass(frozen=True)
 class Record:
+    """It is saved as JSON, with its fields' names in camel case. The first ones are the mean's."""
+
     kernel: str
     kernel_parameters: dict[str, Any]
     bandwidth: float | None
@@ -122,8 +147,10 @@ class Record:
     last_period_rmse: float | None = None
     errors_by_group: list[GroupError] | None = None
     histograms: list[Histogram] | None = None
-    #: What a refit needs besides the predictor: see fit/choices.py.
-    choices: dict[str, Any] | None = None
+    #: All that the searches chose, which a refit takes as it is.
+    spec: EnsembleSpec | None = None
+    #: None if this fit was the last to search.
+    last_search: LastSearch | None = None
     search_due: bool | None = None
     compression: Compression | None = None
     num_centers: int | None = None
@@ -134,8 +161,10 @@ class Record:
     timings: dict[str, float] = field(default_factory=dict)
 
     def to_json(self) -> dict[str, Any]:
+        """The saved form."""
         return {_camel_case(f.name): as_json(getattr(self, f.name)) for f in fields(self)}
 
     @staticmethod
     def from_json(values: Mapping[str, Any]) -> Record:
+        """The record that `to_json` wrote."""
         return Record(**{snake_case(name): value for name, value in values.items()})

@@ -13,12 +13,14 @@ import numpy as np
 from spark_dkrr.columns.encoding import Encoding
 from spark_dkrr.errors import ModelFormatError
 from spark_dkrr.kernels import Array
-from spark_dkrr.model.format_1 import migrate
+from spark_dkrr.model import format_1, format_2
+from spark_dkrr.model.graph import flatten, rebuild
 from spark_dkrr.model.model import Model
-from spark_dkrr.model.parts import flatten, rebuild
 from spark_dkrr.model.record import Record, as_json
+from spark_dkrr.training.data import unique_names
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+#: An array is cut into pieces of this size, so that no Parquet row is too large for any engine.
 PIECE_BYTES = 1 << 20
 
 #: The name of an array, the number of a piece of it, and that piece's bytes.
@@ -26,20 +28,32 @@ Piece = tuple[str, int, bytes]
 
 
 def encode(model: Model) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The model as JSON content and named arrays."""
     parts, arrays = flatten(model.predictor)
     recipes = model.encoding and model.encoding.to_json()
     return as_json({"parts": parts, "recipes": recipes, "summary": model.record.to_json()}), arrays
 
 
-def decode(metadata: dict[str, Any], found: Iterable[Piece]) -> Model:
-    content, arrays = metadata["content"], _assemble(metadata, found)
-    old = metadata["formatVersion"] == 1
-    predictor = migrate(content, arrays) if old else rebuild(content["parts"], arrays)
+def decode(metadata: dict[str, Any], saved_pieces: Iterable[Piece]) -> Model:
+    """The model that any released format holds."""
+    version = metadata["formatVersion"]
+    content = metadata["content"]
+    arrays = _assemble(metadata, saved_pieces)
+    if version == 1:
+        predictor = format_1.read_predictor(content, arrays)
+    else:
+        predictor = rebuild(content["parts"], arrays)
     encoding = Encoding.from_json(content["recipes"]) if content.get("recipes") else None
-    return Model(predictor, Record.from_json(content["summary"]), encoding)
+    summary = content["summary"]
+    if version <= 2:
+        # With no encoding, the summary's features are the encoded ones.
+        names = [feature.name for feature in encoding.features] if encoding else summary["features"]
+        summary = format_2.upgraded_summary(summary, predictor, unique_names(names))
+    return Model(predictor, Record.from_json(summary), encoding)
 
 
 def _stored(array: Array) -> Array:
+    """In C order, as little-endian numbers of 64 bits."""
     return np.ascontiguousarray(array, dtype="<i8" if array.dtype.kind == "i" else "<f8")
 
 
@@ -57,23 +71,23 @@ def manifest(content: dict[str, Any], arrays: dict[str, Array]) -> dict[str, Any
 
 
 def pieces(arrays: dict[str, Array]) -> Iterator[Piece]:
+    """The arrays' bytes, in pieces of bounded size."""
     for name, array in arrays.items():
         data = _stored(array).reshape(-1).view(np.uint8)
         for index, start in enumerate(range(0, len(data), PIECE_BYTES)):
             yield name, index, data[start : start + PIECE_BYTES].tobytes()
 
 
-def _assemble(metadata: dict[str, Any], found: Iterable[Piece]) -> dict[str, Array]:
+def _assemble(metadata: dict[str, Any], saved_pieces: Iterable[Piece]) -> dict[str, Array]:
     """The arrays, after checking them and the content against the metadata."""
     if _checksum(metadata["content"]) != metadata["contentCrc32"]:
         raise ValueError("its metadata does not match its checksum")
     described = metadata["arrays"]
     arrays = {name: np.zeros(d["shape"], np.dtype(d["dtype"])) for name, d in described.items()}
-    for name, index, data in found:
+    for name, index, data in saved_pieces:
+        array_bytes = arrays[name].reshape(-1).view(np.uint8)
         start = index * PIECE_BYTES
-        arrays[name].reshape(-1).view(np.uint8)[start : start + len(data)] = np.frombuffer(
-            data, "u1"
-        )
+        array_bytes[start : start + len(data)] = np.frombuffer(data, np.uint8)
     for name, array in arrays.items():
         if zlib.crc32(array.data) != described[name]["crc32"]:
             raise ValueError(f"the array {name} does not match its checksum")
@@ -100,6 +114,7 @@ def current(lines: Iterable[str], path: str, expected: str) -> dict[str, Any]:
 
 @contextmanager
 def refusing_damage(path: str) -> Iterator[None]:
+    """Turn any failure to read the model at `path` into an error that names it."""
     try:
         yield
     except (ModelFormatError, MemoryError):

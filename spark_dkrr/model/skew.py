@@ -8,38 +8,39 @@ import numpy as np
 from scipy.special import expit, logit
 
 from spark_dkrr.kernels import Array
+from spark_dkrr.parts import saved_as
+from spark_dkrr.policy import intervals as policy
 
+# The logits of the probabilities at which a saved table has its quantiles.
 _LOGITS = np.linspace(-9, 9, 145)
-_LEVEL_ROWS, _MOST_LEVELS = 150, 16
-# A level's quantiles are drawn towards those of all rows as if by this many rows.
-_POOLED_ROWS = 40
-_CHECKED = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
-_FOLDS, _FEWEST_ROWS, _EVIDENCE = 5, 100, 2.5
 
 
+@saved_as("Skew")
 @dataclass(frozen=True, eq=False)
-class Skew:
-    #: Predictions, ascending, and for each the quantiles at probabilities with fixed logits.
+class SkewedQuantiles:
+    """A table of quantiles, which is interpolated in the prediction and in the logit."""
+
+    #: Predictions, ascending, and a row of quantiles for each.
     levels: Array
     table: Array
     #: The lowest label.
     floor: float
 
     @staticmethod
-    def of(predictions: Array, scaled: Array, floor: float) -> Skew:
-        """A level has the rows of its own share of the predictions, and half its neighbours'."""
-
-        def quantiles(values: Array) -> Array:
-            return np.quantile(values, expit(_LOGITS), method="weibull")
-
-        order, pooled = np.argsort(predictions, kind="stable"), quantiles(scaled)
-        halves = np.array_split(order, 2 * np.clip(len(order) // _LEVEL_ROWS, 1, _MOST_LEVELS))
-        windows = [np.concatenate(halves[max(0, k - 1) : k + 3]) for k in range(0, len(halves), 2)]
-        table = [
-            np.average([quantiles(scaled[w]), pooled], 0, [len(w), _POOLED_ROWS]) for w in windows
-        ]
-        levels = predictions[[half[0] for half in halves[1::2]]]
-        return Skew(levels, np.array(table), floor)
+    def of(predictions: Array, scaled_residuals: Array, floor: float) -> SkewedQuantiles:
+        """A level has the rows of its own share of the predictions, and half of its neighbours'."""
+        order = np.argsort(predictions, kind="stable")
+        count = int(np.clip(len(order) // policy.SKEW_LEVEL_ROWS, 1, policy.MAX_SKEW_LEVELS))
+        halves = np.array_split(order, 2 * count)
+        pooled = _quantiles(scaled_residuals)
+        levels = []
+        table = []
+        for k in range(0, len(halves), 2):
+            window = np.concatenate(halves[max(0, k - 1) : k + 3])
+            weights = [len(window), policy.SKEW_POOLED_ROWS]
+            table.append(np.average([_quantiles(scaled_residuals[window]), pooled], 0, weights))
+            levels.append(predictions[halves[k + 1][0]])
+        return SkewedQuantiles(np.array(levels), np.array(table), floor)
 
     def at(self, predictions: Array, probabilities: Array) -> Array:
         """One row for each probability."""
@@ -47,20 +48,34 @@ class Skew:
         return np.array([np.interp(predictions, self.levels, column) for column in by_level.T])
 
 
-def _pinball(errors: Array) -> Array:
-    losses: Array = (errors * (_CHECKED[:, None] - (errors < 0))).mean(axis=0)
+def skewed_quantiles_if_better(
+    predictions: Array, residuals: Array, scales: Array
+) -> SkewedQuantiles | None:
+    """None, unless cross-validation clearly prefers them to quantiles that are symmetric."""
+    if len(residuals) < policy.MIN_ROWS_FOR_SKEW:
+        return None
+    scaled = residuals / scales
+    probabilities = np.array(policy.SKEW_PROBABILITIES)
+    folds = np.arange(len(scaled)) % policy.SKEW_FOLDS
+    gains = np.zeros(len(scaled))
+    for fold in range(policy.SKEW_FOLDS):
+        is_test = folds == fold
+        training = scaled[~is_test]
+        symmetric = np.quantile(np.concatenate([training, -training]), probabilities)[:, None]
+        table = SkewedQuantiles.of(predictions[~is_test], training, 0.0)
+        skewed = table.at(predictions[is_test], probabilities)
+        gains[is_test] = _pinball(scaled[is_test] - symmetric, probabilities)
+        gains[is_test] -= _pinball(scaled[is_test] - skewed, probabilities)
+    if not gains.mean() > policy.SKEW_Z_SCORE * gains.std() / np.sqrt(len(gains)):
+        return None
+    return SkewedQuantiles.of(predictions, scaled, float((predictions + residuals).min()))
+
+
+def _quantiles(values: Array) -> Array:
+    return np.quantile(values, expit(_LOGITS), method="weibull")
+
+
+def _pinball(errors: Array, probabilities: Array) -> Array:
+    """Each row's loss e (p - [e < 0]), on average over the probabilities."""
+    losses: Array = (errors * (probabilities[:, None] - (errors < 0))).mean(axis=0)
     return losses
-
-
-def skew_if_clear(predictions: Array, residuals: Array, scales: Array) -> Skew | None:
-    """None, unless cross-validation clearly prefers it to quantiles that are symmetric."""
-    if len(scaled := residuals / scales) < _FEWEST_ROWS:
-        return None
-    gains, folds = np.zeros(len(scaled)), np.arange(len(scaled)) % _FOLDS
-    for asked in (folds == fold for fold in range(_FOLDS)):
-        even = np.quantile(np.r_[scaled[~asked], -scaled[~asked]], _CHECKED)[:, None]
-        uneven = Skew.of(predictions[~asked], scaled[~asked], 0.0).at(predictions[asked], _CHECKED)
-        gains[asked] = _pinball(scaled[asked] - even) - _pinball(scaled[asked] - uneven)
-    if not gains.mean() > _EVIDENCE * gains.std() / np.sqrt(len(gains)):
-        return None
-    return Skew.of(predictions, scaled, float((predictions + residuals).min()))

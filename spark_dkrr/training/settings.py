@@ -11,20 +11,23 @@ import numpy as np
 from spark_dkrr.dgcv.settings import Axes, Criterion, Division, Grid, Tuning, as_tuple
 from spark_dkrr.errors import ParameterError, suggest
 from spark_dkrr.kernels import Kernel, Radial, make_kernel
+from spark_dkrr.policy import mean as policy
 
 DEFAULT_SEED = 20190101
+#: The highest order of a spline kernel. Beyond it the polynomials lose their digits.
 MAX_ORDER = 10
+#: With fewer centres than this, some part of a model with many members would have none.
 FEWEST_CENTRES = 20
-# Where the mean is one member of many, and only its λ is tuned, these are enough to score it.
-_MEMBER_VALIDATION_ROWS = 2500
 
 
 def check_choice(name: str, value: str, valid: tuple[str, ...]) -> None:
+    """Refuse a value of the Param `name` that is not one of the valid ones."""
     if value not in valid:
         raise ParameterError(f"{name} cannot be {value!r}. {suggest(value, valid)}")
 
 
 def check_positive(name: str, value: Grid, remedy: str = "") -> None:
+    """Refuse an empty list, and any number that is not positive and finite. None is allowed."""
     if value == ():
         raise ParameterError(f"{name} is an empty list. Give a value, or leave it unset.")
     for number in as_tuple(value):
@@ -33,11 +36,13 @@ def check_positive(name: str, value: Grid, remedy: str = "") -> None:
 
 
 def check_coverage(coverage: float) -> None:
+    """Refuse a coverage that is not strictly between 0 and 1."""
     if not 0 < coverage < 1:
         raise ParameterError(f"coverage must lie between 0 and 1, such as 0.9, not {coverage}.")
 
 
 def checked_probabilities(given: float | Sequence[float]) -> tuple[float, ...]:
+    """The probabilities of quantiles as a tuple, if each is strictly between 0 and 1."""
     values = tuple(np.atleast_1d(given).tolist())
     if not values or not all(0 < value < 1 for value in values):
         raise ParameterError(
@@ -48,6 +53,8 @@ def checked_probabilities(given: float | Sequence[float]) -> tuple[float, ...]:
 
 @dataclass(frozen=True)
 class Settings:
+    """The Params that bear on a fit, in snake case, with the preset's defaults filled in."""
+
     preset: str = "paper"
     #: None finds it in the data, and "" is none.
     time_col: str | None = None
@@ -83,30 +90,40 @@ class Settings:
 
     @property
     def accurate(self) -> bool:
-        """With any of these off, the preset is the paper's recipe with what is left on."""
+        """Whether the accurate preset is fitted. With any of these off, the paper's is."""
         needs = self.learn_feature_scales, self.local_experts, self.standardization
         return self.preset == "accurate" and all(needs)
 
     @property
+    def fitted_preset(self) -> str:
+        """The name of the preset that is fitted."""
+        return "accurate" if self.accurate else "paper"
+
+    @property
     def tuning(self) -> Tuning:
+        """What the dGCV search is told."""
         criterion = Criterion(self.criterion, self.noise_variance, self.precision == "float32")
         return Tuning(Axes(self.reg_param, self.bandwidth), criterion, self.search == "newton")
 
     @property
     def division(self) -> Division:
-        counts, naive = (self.num_subsets, self.num_validation_subsets), self.criterion == "ngcv"
-        scored = self.validation_rows or (_MEMBER_VALIDATION_ROWS if self.accurate else None)
-        return Division(*counts, self.given_subsets, naive, self.seed, scored)
-
-    @property
-    def scale_search_rows(self) -> int:
-        """The most rows for learning scales. Cells go on from the result, so they need fewer."""
-        return 4800 if self.local_experts else 8000
+        """How the rows become subsets."""
+        validation_rows = self.validation_rows
+        if validation_rows is None and self.accurate:
+            validation_rows = policy.MEMBER_VALIDATION_ROWS
+        return Division(
+            self.num_subsets,
+            self.num_validation_subsets,
+            self.given_subsets,
+            self.criterion == "ngcv",
+            self.seed,
+            validation_rows,
+        )
 
     def sample_settles_bandwidth(self, rows: int) -> bool:
         """On a large table the experts carry the detail, and the sample finds the bandwidth."""
-        both = self.learn_feature_scales and self.local_experts
-        return both and rows > 2 * self.scale_search_rows
+        is_large = rows > policy.MAX_ROWS_TO_TUNE_BANDWIDTH
+        return is_large and self.learn_feature_scales and self.local_experts
 
     @property
     def sample_guides_reg_param(self) -> bool:
@@ -114,6 +131,7 @@ class Settings:
         return self.num_subsets is None and not self.given_subsets and self.criterion != "ngcv"
 
     def kernels(self) -> list[Kernel]:
+        """The listed kernels, each once."""
         return [
             make_kernel(
                 name, degree=self.degree, order=self.order, interactions=self.interaction_order
@@ -122,6 +140,7 @@ class Settings:
         ]
 
     def radial_kernels(self) -> list[Radial]:
+        """Those of the listed kernels that are functions of a distance."""
         return [kernel for kernel in self.kernels() if isinstance(kernel, Radial)]
 
     def _check_values(self) -> None:
@@ -149,7 +168,8 @@ class Settings:
             raise ParameterError("kernel is an empty list. Name a kernel, such as 'gaussian'.")
 
     def _check_combinations(self) -> None:
-        counts, validated = self.num_subsets or (), self.num_validation_subsets or 0
+        counts = self.num_subsets or ()
+        validated = self.num_validation_subsets or 0
         naive = self.criterion == "ngcv"
         not_radial = [k.label() for k in self.kernels() if not isinstance(k, Radial)]
         refusals = [

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from tables import coverage, error, fitted, homes, refitted, used_cars
 
-from spark_dkrr.fit import accurate, table
+from spark_dkrr.policy import validation
 
 
 @pytest.fixture(scope="module")
@@ -12,7 +12,7 @@ def cars():
     return fitted(used_cars(), preset="accurate")
 
 
-def test_a_skewed_price_is_fitted_in_the_log_view_to_near_its_noise(cars):
+def test_a_skewed_price_is_fitted_as_its_logarithm_to_near_its_noise(cars):
     new, members = used_cars(3000, 1), cars.summary.members.set_index("name")
     assert error(cars, new) < 1.35 * 0.05 * np.sqrt(np.mean(new.price**2))
     assert error(cars, new) == pytest.approx(cars.summary.heldOutRmse, rel=0.25)
@@ -50,8 +50,7 @@ def test_weights_decide_between_rows_that_disagree():
 
 def test_a_table_larger_than_the_sample_is_fitted_on_all_of_its_rows(monkeypatch):
     rows, new = used_cars(1200), used_cars(2000, 1)
-    for module in (table, accurate):
-        monkeypatch.setattr(module, "sample_rows", lambda width: 100)
+    monkeypatch.setattr(validation, "MAX_SAMPLE_ROWS", 100)
     whole, part = (fitted(some, preset="accurate") for some in (rows, rows[:100]))
     assert error(whole, new) < 0.9 * error(part, new)
 

@@ -8,8 +8,8 @@ from spark_dkrr import ParameterError
 from spark_dkrr.dgcv import sweep
 from spark_dkrr.dgcv.subsets import Subsets
 from spark_dkrr.engine.local import LocalEngine
-from spark_dkrr.fit import budget
 from spark_dkrr.fit.arrays import fit_arrays
+from spark_dkrr.members import budget
 from spark_dkrr.model.saved_form import encode
 from spark_dkrr.training.settings import Settings
 

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,7 +13,9 @@ from spark_dkrr.dgcv.search import Candidate, search
 from spark_dkrr.dgcv.settings import Axes, Criterion
 from spark_dkrr.fit.arrays import fit_arrays
 from spark_dkrr.kernels import make_kernel
-from spark_dkrr.model.parts import swapped
+from spark_dkrr.members.local.prediction import CellIndex
+from spark_dkrr.parts import parts_of_type, substituted
+from spark_dkrr.policy import local
 from spark_dkrr.training.settings import Settings
 
 
@@ -50,7 +53,8 @@ def bumpy(rows, seed):
 @pytest.fixture(scope="module")
 def accurate():
     chosen = {"kernel": ("matern32",), "learn_feature_scales": True, "local_experts": True}
-    return fit_arrays(*bumpy(2400, 0), Settings(num_subsets=(8,), **chosen))
+    with mock.patch.object(local, "MAX_SINGLE_CELL_ROWS", local.CELL_SITES):
+        return fit_arrays(*bumpy(2400, 0), Settings(num_subsets=(8,), **chosen))
 
 
 def test_scales_find_the_features_and_experts_lower_the_error(accurate):
@@ -64,9 +68,9 @@ def test_scales_find_the_features_and_experts_lower_the_error(accurate):
 
 def test_predictions_have_no_jump_and_fall_back_to_the_mean_far_away(accurate):
     predictor = accurate.predictor
-    line = np.linspace([-2, -2, 0, 0], [2, 2, 0, 0], 40_000)
-    atlas = predictor.blend.members[-1].atlas
-    nearest_only = swapped(predictor, atlas, replace(atlas, blended=1))
+    line = np.linspace([-2, -2, 0, 0], [2, 2, 0, 0], 120_000)
+    (index,) = parts_of_type(predictor, CellIndex)
+    nearest_only = substituted(predictor, index, replace(index, blended_cells=1))
     smooth, hard = (np.abs(np.diff(p.predict(line), 2)).max() for p in (predictor, nearest_only))
     assert smooth < hard / 20
     far = np.array([[30.0, 0, 0, 0]])

@@ -12,7 +12,7 @@ from spark_dkrr.dgcv.sweep import slice_rows, slices_for
 from spark_dkrr.engine.local import LocalEngine
 from spark_dkrr.engine.machine import Machine
 from spark_dkrr.engine.protocol import Task
-from spark_dkrr.fit import cost, plan
+from spark_dkrr.fit import cost, memory
 from spark_dkrr.fit.arrays import fit_arrays
 from spark_dkrr.model.saved_form import encode
 from spark_dkrr.training.settings import Settings
@@ -81,7 +81,7 @@ def test_a_bounded_fit_is_planned_to_use_every_core_for_a_model_of_one_size(pres
 
 
 def test_an_unwieldy_exact_model_gets_advice(monkeypatch):
-    monkeypatch.setattr(plan, "_UNWIELDY_ROWS", 1000)
+    monkeypatch.setattr(memory, "_UNWIELDY_ROWS", 1000)
     exact, bounded = (fit_arrays(X, Y, Settings(**QUICK, max_centers=n)) for n in (None, 500))
     assert "Set maxCenters" in exact.record.warnings[0] and not bounded.record.warnings
 
@@ -95,12 +95,11 @@ def test_the_planned_size_is_near_the_models(experts):
         for name, a in arrays.items()
         if not re.search("Intervals|Scaling|Skew|Outside|examples", name)
     )
-    # One kernel has a third of the coefficients that three would.
-    assert 0.9 * size <= cost.model_bytes(*X.shape, settings) <= (2 if experts else 1) * size
+    assert 0.9 * size <= cost.model_bytes(*X.shape, settings) <= (1.3 if experts else 1) * size
 
 
 def test_a_model_too_large_for_the_driver_is_refused(monkeypatch):
-    monkeypatch.setattr(plan, "this_machine", lambda: Machine(2 * X.nbytes, 2))
+    monkeypatch.setattr(memory, "this_machine", lambda: Machine(2 * X.nbytes, 2))
     with pytest.raises(DataError, match=r"4,000 rows.*larger driver"):
         fit_arrays(X, Y, Settings(**QUICK))
 
@@ -115,7 +114,7 @@ def test_a_tasks_memory_counts_its_wave_unless_the_model_is_bounded():
     found = Survey(Counter({0: 10**8}), 10, Counter(), Machine(64 << 30, 8), X[:0])
     sizes, engine = division.even_sizes(10**8, 66_667), LocalEngine(512, 256 << 20)
     exact, bounded = (
-        plan._peak_bytes(engine, found, sizes, Settings(max_centers=most), 69 << 20)
+        memory._peak_bytes(engine, found, sizes, Settings(max_centers=most), 69 << 20)
         for most in (None, 5000)
     )
     assert exact > (100 + 69 + 256) << 20 > bounded > (100 + 69) << 20
@@ -126,5 +125,5 @@ def test_the_accurate_presets_plan_covers_the_peaks_in_the_docs(rows, width, mea
     found = Survey(Counter({0: rows}), width, Counter(), Machine(64 << 30, 8), X[:0])
     sizes = division.even_sizes(rows, division.default_count(rows))
     settings = Settings(preset="accurate", learn_feature_scales=True, local_experts=True)
-    planned = plan.check_memory(LocalEngine(2), found, sizes, settings) >> 20
+    planned = memory.check_memory(LocalEngine(2), found, sizes, settings) >> 20
     assert measured <= planned <= 1.5 * measured

@@ -3,7 +3,7 @@ import pytest
 from tables import coverage, daily_sales, error, fitted, homes, refitted, used_cars, with_zips
 
 from spark_dkrr import DataError
-from spark_dkrr.fit import accurate, drafts, paper
+from spark_dkrr.ensemble.presets import PRESETS
 
 EVERY = [{}, {"preset": "accurate"}, {"learnFeatureScales": True, "localExperts": True}]
 
@@ -11,11 +11,9 @@ EVERY = [{}, {"preset": "accurate"}, {"learnFeatureScales": True, "localExperts"
 @pytest.fixture
 def forbid_searches(monkeypatch):
     def forbid():
-        for module, name in (drafts, "learn"), (drafts, "choose"), (drafts, "refine"):
-            monkeypatch.delattr(module, name)
-        for module, name in (paper, "learn_scales"), (paper, "search_cells"):
-            monkeypatch.delattr(module, name)
-        monkeypatch.delattr(accurate, "with_later_rows")
+        for preset in PRESETS.values():
+            for searcher in (*preset.members, preset.forecaster):
+                monkeypatch.setattr(searcher, "tune", None)
 
     return forbid
 

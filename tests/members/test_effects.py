@@ -6,14 +6,16 @@ from scipy.linalg import block_diag
 
 from spark_dkrr.columns.feature import Feature
 from spark_dkrr.engine.local import LocalEngine
-from spark_dkrr.fit.drafts import Base
-from spark_dkrr.fit.table import Table
 from spark_dkrr.linalg.block import Block
-from spark_dkrr.members.effects.choice import Prior, choose
-from spark_dkrr.members.effects.fitting import FOLDS, fit_effects
-from spark_dkrr.members.effects.terms import Basis, Term
-from spark_dkrr.members.member import Rows
-from spark_dkrr.members.views import View
+from spark_dkrr.members.additive.fitting import fit_effects
+from spark_dkrr.members.additive.member import AdditiveFit
+from spark_dkrr.members.additive.selection import Prior, choose_prior
+from spark_dkrr.members.additive.terms import Basis, Term
+from spark_dkrr.members.targets import TargetTransform
+from spark_dkrr.parts import Rows
+from spark_dkrr.policy.validation import FOLDS
+from spark_dkrr.training.data import Features
+from spark_dkrr.training.table import Table
 
 KNOTS, NONE = np.array([0.0, 0.2, 0.7, 1.0]), np.zeros(0)
 
@@ -36,7 +38,7 @@ def test_the_fit_and_each_folds_equal_dense_kernel_ridge(levels, parts):
     terms = Term(()), Term((hats,)), Term((few, hats)), Term((Basis(2, "levels", NONE, levels),))
     ridges, engine, rows = np.array([0.01, 2.0, 5.0, 1.5]), LocalEngine(), block(x, y, w)
     held = engine.hold(rows._replace(key=folds).take(slice(k, None, parts)) for k in range(parts))
-    effects = fit_effects(engine, held, lambda b: b, Prior(terms, ridges, NONE), 0.0)
+    effects = fit_effects(engine, held, lambda b: b, Prior(terms, ridges, NONE))
 
     tents = np.column_stack([np.interp(x[:, 0], KNOTS, unit) for unit in np.eye(4)])
     smooth, same = tents @ kernel_along(4) @ tents.T, x[:, None] == x[None]
@@ -55,10 +57,10 @@ def test_the_fit_and_each_folds_equal_dense_kernel_ridge(levels, parts):
 def test_a_pair_is_crossed_where_the_label_needs_it_and_not_for_noise():
     random = np.random.default_rng(1)
     x, noise = random.uniform(-1, 1, (2000, 4)), random.normal(0, 0.3, 2000)
-    features = [Feature(name) for name in "abcd"]
+    features = Features([Feature(name) for name in "abcd"])
 
     def pairs(y):
-        terms = choose(features, block(x, y), NONE).terms
+        terms = choose_prior(features, block(x, y)).terms
         return {frozenset(term.features) for term in terms if len(term.bases) == 2}
 
     assert pairs(x[:, 0] + x[:, 1] * x[:, 3] + noise) == {frozenset({1, 3})}
@@ -70,8 +72,9 @@ def test_fifty_thousand_levels_are_kept_and_the_rare_ones_are_shrunk():
     truth = random.normal(size=levels)
     codes = np.r_[np.arange(levels), random.integers(0, 2000, 20_000)]
     x, y = codes[:, None] * 1.0, truth[codes] + random.normal(size=len(codes))
-    table = Table.local(block(x, y).take(random.permutation(len(y))))
-    effects = Base.of([Feature("store", "code", levels)], NONE, table, View()).effects
+    rows = block(x, y).take(random.permutation(len(y)))
+    prior = choose_prior(Features([Feature("store", "code", levels)]), rows)
+    effects = AdditiveFit.of(Table.in_process(rows), TargetTransform(), prior, y.mean()).effects
     found, counts = Rows(np.arange(levels)[:, None] * 1.0).of(effects), np.bincount(codes)
     assert rmse(found, truth) < 1.02 * rmse(np.bincount(codes, y) / (counts + 1), truth)
     assert found[2000:] @ y[2000:levels] / np.sum(y[2000:levels] ** 2) == pytest.approx(

@@ -1,41 +1,53 @@
-import numpy as np
-import pytest
-from blocks import subsets_of
-from numpy.testing import assert_allclose
-from reference import dgcv, differences, kernel_function, smoother, table
+"""The search for scales, and when the paper's mean takes its result."""
 
-from spark_dkrr.engine.protocol import Inline
+import numpy as np
+from blocks import subsets_of
+from reference import table
+
 from spark_dkrr.fit.arrays import fit_arrays
 from spark_dkrr.kernels import make_kernel
-from spark_dkrr.linalg.scaling import Scaling
-from spark_dkrr.members.scales import gradient as scale_gradient
-from spark_dkrr.members.scales import search as scales
+from spark_dkrr.linalg.block import Block
+from spark_dkrr.members.scaled_kernel import ScaledKernel
+from spark_dkrr.members.scales.search import refine_scales, search_rows, search_scales
+from spark_dkrr.policy import scales as policy
 from spark_dkrr.training.settings import Settings
 
-RADIAL = ["gaussian", "laplacian", "matern32", "matern52"]
+KERNEL = make_kernel("matern32")
 
 
-@pytest.mark.parametrize("name", RADIAL)
-def test_the_adjoint_gradient_matches_finite_differences_of_dense_dgcv(name, monkeypatch):
-    # The scored rows go in several runs, as those of a wide table do.
-    monkeypatch.setattr(scale_gradient, "_RUN_NUMBERS", 75)
-    monkeypatch.setattr(scale_gradient, "ROWS", 1)
-    (x, y), w = table(90), np.random.default_rng(0).uniform(0.5, 2, 90)
-    subsets, rows = subsets_of(x, y, 3, w)
+def wave_in_the_first_of_three(rows):
+    random = np.random.default_rng(0)
+    x = random.uniform(-1, 1, (rows, 3))
+    y = np.sin(4 * x[:, 0]) + random.normal(0, 0.1, rows)
+    return Block(x, y - y.mean(), np.ones(rows), np.ones(rows), np.arange(rows))
 
-    def dense(at):
-        hat = smoother(
-            kernel_function(name, 1), x * np.exp(at[1:]), rows.key // 30, np.exp(at[0]), weights=w
-        )
-        return np.log(dgcv(hat, y, 1.0 * (rows.key < 60), w))
 
-    at = np.array([-4, 0.1, -0.8, -0.3])
-    view = subsets.validating(60).scaled(Scaling(np.zeros(3), np.exp(at[1:])))
-    value, gradient = scales.log_dgcv(
-        view, make_kernel(name), Inline(rows.take(slice(60))), np.exp(-4)
-    )
-    assert_allclose(value, dense(at))
-    assert_allclose(gradient, differences(dense, at), atol=1e-7)
+def test_the_first_stage_finds_the_coordinate_that_matters_and_the_noise():
+    rows = wave_in_the_first_of_three(400)
+    kernel, residuals = search_scales(KERNEL, rows, np.arange(3), np.ones(3))
+    assert kernel.scales[0] > 10 * kernel.scales[1:].max()
+    assert 0.09 < residuals.std() < 0.115
+
+
+def test_the_coordinates_of_one_group_keep_one_scale():
+    rows = wave_in_the_first_of_three(200)
+    kernel, _ = search_scales(KERNEL, rows, np.array([0, 0, 1]), np.ones(3))
+    assert kernel.scales[0] == kernel.scales[1] > 3 * kernel.scales[2]
+
+
+def test_the_second_stage_mends_equal_scales_unless_the_table_is_small(monkeypatch):
+    rows = wave_in_the_first_of_three(900)
+    subsets, _ = subsets_of(rows.x, rows.y, 2)
+    equal = ScaledKernel(KERNEL, 0.1, np.ones(3))
+    assert refine_scales(subsets, equal, np.arange(3), seed=0) is equal
+    monkeypatch.setattr(policy, "MAX_UNREFINED_ROWS", 500)
+    refined = refine_scales(subsets, equal, np.arange(3), seed=0)
+    assert refined.scales[0] > 3 * refined.scales[1:].max()
+
+
+def test_the_search_takes_a_copied_row_once():
+    rows = wave_in_the_first_of_three(100)
+    assert search_rows(rows.take(np.r_[0:100, 0:40])).size == 100
 
 
 def test_scales_that_only_fit_noise_are_dropped():

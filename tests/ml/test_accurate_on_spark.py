@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tables import daily_sales, fitted
 
 from spark_dkrr import KernelRidgeRegression, KernelRidgeRegressionModel, ParameterError, load_local
-from spark_dkrr.fit import accurate, table
+from spark_dkrr.policy import validation
 
 pytestmark = pytest.mark.main_path
 
@@ -24,8 +24,7 @@ def shops():
 
 @pytest.mark.parametrize("sample", [24_000, 500], ids=["side by side", "each on the whole engine"])
 def test_the_fit_is_the_in_process_one_and_comes_back_whole(spark, tmp_path, monkeypatch, sample):
-    for module in (table, accurate):
-        monkeypatch.setattr(module, "sample_rows", lambda width: sample)
+    monkeypatch.setattr(validation, "MAX_SAMPLE_ROWS", sample)
     rows, chosen = shops(), {"preset": "accurate", "kernel": "product_laplace"}
     history, columns = rows[:800], ["day", "promo", "shop"]
     if sample < 800:

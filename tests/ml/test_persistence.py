@@ -24,7 +24,7 @@ from spark_dkrr.engine.session import is_connect
 from spark_dkrr.fit.arrays import fit_arrays
 from spark_dkrr.ml import persistence
 from spark_dkrr.model import saved_form
-from spark_dkrr.model.parts import KINDS, every
+from spark_dkrr.parts import SAVED_NAMES, parts_of_type
 from spark_dkrr.training.settings import Settings
 
 X, Y = table(300)
@@ -186,7 +186,7 @@ def test_a_saved_model_predicts_where_pyspark_cannot_be_imported(spark, model, f
 
 def test_the_fixtures_have_every_format_and_every_kind_of_part():
     predictors = [load_local(path / "model")._model.predictor for path in FIXTURES.glob("format-*")]
-    assert not [name for name, kind in KINDS.items() if not every(tuple(predictors), kind)]
+    assert not [part for part in SAVED_NAMES if not parts_of_type(tuple(predictors), part)]
     assert all((FIXTURES / f"format-{k + 1}").exists() for k in range(saved_form.FORMAT_VERSION))
 
 

@@ -7,9 +7,8 @@ from support import frame
 
 from spark_dkrr import KernelRidgeRegression
 from spark_dkrr.dgcv import dealing, subsets, sweep
-from spark_dkrr.fit import accurate
-from spark_dkrr.fit import table as tables
 from spark_dkrr.fit.arrays import fit_arrays
+from spark_dkrr.policy import validation
 
 pytestmark = [pytest.mark.main_path, pytest.mark.filterwarnings("ignore:The best")]
 
@@ -41,8 +40,7 @@ def test_a_staged_shuffle_and_the_sums_give_the_scores_of_the_plain_routes(spark
 
 @pytest.mark.parametrize("preset", ["paper", "accurate"])
 def test_a_bounded_fit_is_the_in_process_one(spark, monkeypatch, preset):
-    for module in (tables, accurate):
-        monkeypatch.setattr(module, "sample_rows", lambda width: 400)
+    monkeypatch.setattr(validation, "MAX_SAMPLE_ROWS", 400)
     params = {"preset": preset, "maxCenters": 300, "numSubsets": 4, **GRID}
     if preset == "accurate":
         params = {"preset": preset, "maxCenters": 300, "kernel": "gaussian"}

@@ -8,7 +8,7 @@ from tables import fitted, homes, with_zips
 
 from spark_dkrr import DataError
 from spark_dkrr.model import shapley
-from spark_dkrr.model.shapley import Explainer, representative
+from spark_dkrr.model.shapley import Explainer, representative_rows
 
 RANDOM = np.random.default_rng(0)
 
@@ -63,7 +63,7 @@ def test_ten_columns_cost_under_300_predictions_and_are_near_the_enumeration():
 
 def test_the_background_has_the_tables_means_and_spread():
     table = RANDOM.lognormal(size=(1000, 4))
-    chosen = np.log(table)[representative(np.log(table), 16)]
+    chosen = np.log(table)[representative_rows(np.log(table), 16)]
     assert np.abs(chosen.mean(axis=0)).max() < 0.15 and (chosen.std(axis=0) > 0.7).all()
 
 

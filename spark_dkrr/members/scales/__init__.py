@@ -1,1 +1,1 @@
-"""One learned scale for each feature."""
+"""The one search for the scales and the ridge of a kernel. It starts in `search.py`."""

@@ -1,0 +1,25 @@
+"""All that the searches of a fit chose, as plain JSON. A model saves it, and a refit reads it."""
+
+from __future__ import annotations
+
+from typing import TypedDict
+
+from spark_dkrr.members.member import Params
+
+
+class MemberSpec(TypedDict):
+    """One variant of a member."""
+
+    #: The member's `name`.
+    member: str
+    params: Params
+    weight: float
+
+
+class EnsembleSpec(TypedDict):
+    """Its keys are part of the saved format."""
+
+    preset: str
+    members: list[MemberSpec]
+    #: The forecaster's parameters. None with no time column, or with too short a history.
+    forecaster: Params | None

@@ -1,0 +1,71 @@
+"""The warnings that the results of a fit call for."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spark_dkrr.linalg.projection import MOST_CENTRES
+from spark_dkrr.model.model import Model
+from spark_dkrr.model.predictor import Predictor
+from spark_dkrr.model.record import Record
+from spark_dkrr.policy import warnings as policy
+from spark_dkrr.training.settings import Settings
+
+
+def find(model: Model, label: str, settings: Settings) -> list[str]:
+    """Those that hold whatever is known of the table."""
+    return [
+        *_unsafe_precision(model.predictor, settings),
+        *_no_better_than_a_constant(model.record, label),
+        *_tight_bound(model.record),
+    ]
+
+
+def optimism(record: Record) -> list[str]:
+    """dGCV gives every row the mean leverage, so it misses a fit that hangs on outliers."""
+    others_have_weight = any(m["weight"] for m in record.members or () if m["name"] != "mean")
+    if record.criterion != "dgcv" or others_have_weight:
+        return []
+    suggested = record.score**0.5
+    limit = max(policy.OPTIMISM_RATIO * suggested, policy.NEGLIGIBLE_ERROR * record.label_deviation)
+    if not record.held_out_rmse > limit:
+        return []
+    return [
+        f"The held-out RMSE, {record.held_out_rmse:.3g}, is far above the {suggested:.3g} that "
+        "dGCV suggests; skewed features are the usual cause. Try criterion='loo' or "
+        "preset='accurate'."
+    ]
+
+
+def _no_better_than_a_constant(record: Record, label: str) -> list[str]:
+    constant = record.constant_rmse
+    if not constant or record.held_out_rmse < policy.NO_GAIN_RATIO * constant:
+        return []
+    return [
+        f"The model is no better than a constant: its held-out RMSE is "
+        f"{record.held_out_rmse:.4g}, and that of the mean of {label!r} is {constant:.4g}. Look "
+        "for wild labels and misread columns, or add columns that bear on the label."
+    ]
+
+
+def _tight_bound(record: Record) -> list[str]:
+    """For a model that is its mean alone."""
+    bounded = record.compression
+    if record.members or not bounded:
+        return []
+    if bounded["rmsError"] <= policy.COSTLY_BOUND * record.held_out_rmse:
+        return []
+    return [
+        f"With {bounded['numCenters']:,} centres the model differs from the exact mean by "
+        f"{bounded['rmsError']:.3g}, of a held-out RMSE of {record.held_out_rmse:.3g}. Raise "
+        f"maxCenters, which the mean uses up to {MOST_CENTRES:,}, or use preset='accurate'."
+    ]
+
+
+def _unsafe_precision(predictor: Predictor, settings: Settings) -> list[str]:
+    if settings.precision != "float32" or predictor.dtype_for("float32") is np.float32:
+        return []
+    return [
+        f"float32 would move predictions by up to {predictor.mean.expansion.float32_error:.2g}, so "
+        "this model predicts in float64. A larger regParam makes float32 safe."
+    ]

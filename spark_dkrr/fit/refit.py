@@ -1,0 +1,104 @@
+"""What a refit needs besides the recipe: its settings, its check, and whether a search is due."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from spark_dkrr.columns.encoding import Encoding
+from spark_dkrr.errors import DataError
+from spark_dkrr.members.local_experts import LocalExperts
+from spark_dkrr.model.model import Model
+from spark_dkrr.model.record import LastSearch, Record
+from spark_dkrr.policy import mean as mean_policy
+from spark_dkrr.policy import warnings as policy
+from spark_dkrr.training.settings import Settings
+
+
+def refit_settings(earlier: Model, settings: Settings) -> Settings:
+    """The earlier model decides what is fitted, whatever the estimator would search."""
+    record = earlier.record
+    assert record.spec is not None
+    if settings.time_col and settings.time_col != record.time_col:
+        raise DataError(
+            f"timeCol is {settings.time_col!r}, but the earlier model's was {record.time_col!r}. "
+            "Leave it unset, or fit without the earlier model."
+        )
+    is_accurate = record.spec["preset"] == "accurate"
+    has_experts = any(spec["member"] == LocalExperts.name for spec in record.spec["members"])
+    num_subsets = settings.num_subsets
+    if num_subsets and len(num_subsets) > 1:
+        num_subsets = (record.num_subsets,)
+    return replace(
+        settings,
+        preset=record.spec["preset"],
+        learn_feature_scales=is_accurate,
+        local_experts=is_accurate or has_experts,
+        standardization=is_accurate or settings.standardization,
+        time_col=record.time_col or "",
+        num_subsets=num_subsets,
+        validation_rows=mean_policy.REFIT_VALIDATION_ROWS,
+        # The spec replaces these. At their defaults, no check refuses them.
+        kernel=("gaussian",),
+        reg_param=None,
+        bandwidth=None,
+        criterion=None,
+        search="grid",
+    )
+
+
+def check_columns(earlier: Model, encoding: Encoding) -> None:
+    """Refuse rows whose columns are not those of the earlier model."""
+    before = earlier.encoding.inputs[0] if earlier.encoding else earlier.record.features
+    now = encoding.inputs[0]
+    for names, others, owner in (
+        (before, set(now), "earlier model"),
+        (now, set(before), "new rows"),
+    ):
+        for name in names:
+            if name not in others:
+                raise DataError(
+                    f"{name!r} is a feature of the {owner} alone. Give a refit the same columns, "
+                    "or fit without the earlier model."
+                )
+
+
+def with_verdict(model: Model, earlier: Model) -> Model:
+    """The refitted model, with `search_due` set, and a warning for each reason."""
+    last_search = earlier.record.last_search or _as_a_search(earlier.record)
+    reasons = _reasons_to_search(last_search, model.record)
+    warnings = [f"A full search is due: {reason}." for reason in reasons]
+    record = replace(
+        model.record,
+        last_search=last_search,
+        search_due=bool(reasons),
+        warnings=model.record.warnings + warnings,
+    )
+    return model._replace(record=record)
+
+
+def _as_a_search(record: Record) -> LastSearch:
+    constant = record.constant_rmse or record.label_deviation
+    return LastSearch(rows=record.rows, error=record.held_out_rmse, constant=constant)
+
+
+def _reasons_to_search(then: LastSearch, record: Record) -> list[str]:
+    """The error must have grown both in the label's units and beside a constant's."""
+    now = _as_a_search(record)
+    squares = np.square(np.subtract(record.held_out["label"], record.held_out["prediction"]))
+    # The relative standard error of an RMSE is half that of its mean square.
+    standard_error = squares.std() / (2 * (squares.mean() or 1.0) * np.sqrt(len(squares)))
+    expected = then["error"] * max(1.0, now["constant"] / (then["constant"] or np.inf))
+    allowed = policy.STALE_ERROR_RATIO * (1 + policy.STALE_Z_SCORE * standard_error) * expected
+    # An exact fit's error is rounding, whose ratios mean nothing.
+    allowed += 1e-6 * now["constant"]
+
+    reasons = []
+    if now["error"] > allowed:
+        reasons.append(
+            f"the held-out RMSE is {now['error']:.4g}, and was {then['error']:.4g} at the last one"
+        )
+    if not 1 / policy.STALE_ROWS_RATIO < now["rows"] / then["rows"] < policy.STALE_ROWS_RATIO:
+        reasons.append(f"there are {now['rows']:,} rows, and the last one had {then['rows']:,}")
+    return reasons

@@ -1,0 +1,1 @@
+"""The additive effects: ridge regression with an additive kernel, in primal form."""

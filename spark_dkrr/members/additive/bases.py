@@ -1,0 +1,107 @@
+"""Which basis functions a feature gets, alone and in a pair."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spark_dkrr.kernels import Array
+from spark_dkrr.linalg.block import Block
+from spark_dkrr.members.additive.terms import Basis, Term
+from spark_dkrr.policy import additive as policy
+from spark_dkrr.training.data import Features
+
+
+def quantile_knots(values: Array, count: int) -> Array:
+    """At most `count` distinct values, at evenly spaced quantiles."""
+    distinct = np.unique(values)
+    if len(distinct) <= count:
+        return distinct
+    return np.unique(np.quantile(values, np.linspace(0, 1, count), method="nearest"))
+
+
+def main_terms(features: Features, rows: Block) -> list[Term]:
+    """The constant, and the terms in one feature."""
+    chosen = _varying_features(rows)
+    columns = min(policy.MAX_COLUMNS, policy.MAX_COLUMNS_PER_ROW * rows.size)
+    knot_count = int(np.clip(columns // max(1, len(chosen)), 1, policy.MAX_KNOTS))
+    terms = [Term(())]
+    for j in chosen:
+        terms += [Term((basis,)) for basis in _bases(features, j, rows.x[:, j], knot_count)]
+    return terms
+
+
+def _varying_features(rows: Block) -> list[int]:
+    """The features that are not constant; of too many, those most correlated with the label."""
+    varying = np.flatnonzero(np.ptp(rows.x, axis=0) > 0)
+    if len(varying) > policy.MAX_COLUMNS:
+        x = rows.x[:, varying] - rows.x[:, varying].mean(axis=0)
+        correlations = np.abs((rows.y - rows.y.mean()) @ x) / x.std(axis=0)
+        varying = np.sort(varying[np.argsort(-correlations)[: policy.MAX_COLUMNS]])
+    positions: list[int] = varying.tolist()
+    return positions
+
+
+def _bases(features: Features, j: int, values: Array, knot_count: int) -> list[Basis]:
+    """A category gets levels, a cycle hats on a circle, and a number a line and hats."""
+    feature = features.columns[j]
+    if feature.kind == "code":
+        return [Basis(j, "levels", np.zeros(0), feature.levels)]
+    if feature.kind == "cycle":
+        # Places closer than half of the finest spacing count as one.
+        places = len(np.unique(np.round(values * (2 * policy.MAX_CYCLE_KNOTS))))
+        affordable = max(2 * knot_count, policy.MIN_CYCLE_KNOTS)
+        return [Basis.cycle(j, min(policy.MAX_CYCLE_KNOTS, affordable, max(2, places)))]
+    if features.time and j == features.time.feature:
+        knots = features.time.knots
+        line = Basis(j, "line", knots[[0, -1]])
+    else:
+        knots = quantile_knots(values, knot_count)
+        line = _line(j, values)
+    # Two hats would only repeat the line.
+    return [Basis(j, "hats", knots), line] if len(knots) > 2 else [line]
+
+
+def _line(feature: int, values: Array) -> Basis:
+    low, high = np.quantile(values, [policy.LINE_QUANTILE, 1 - policy.LINE_QUANTILE])
+    if not high > low:
+        low = values.min()
+        high = values.max()
+    overhang = policy.LINE_OVERHANG * (high - low)
+    return Basis(feature, "line", np.array([low - overhang, high + overhang]))
+
+
+def bases_for_pairs(terms: Sequence[Term], rows: Block) -> dict[int, Basis]:
+    """By feature, its first basis. A lone line becomes two hats, which can be crossed."""
+    bases: dict[int, Basis] = {}
+    for basis in (term.bases[0] for term in terms if term.bases):
+        j = basis.feature
+        if j in bases:
+            continue
+        bases[j] = basis
+        if basis.kind == "line":
+            bases[j] = Basis(j, "hats", np.array([rows.x[:, j].min(), rows.x[:, j].max()]))
+    return bases
+
+
+def pair_term(one: Basis, other: Basis) -> Term | None:
+    """The product of coarser forms of two bases, or None if it would have too many functions."""
+    # Levels cannot be made coarser and hats only a little, so a cycle takes the room that is left.
+    order = ["levels", "hats", "cycle"]
+    first, second = sorted((one, other), key=lambda basis: order.index(basis.kind))
+    first = _coarser(first, policy.PAIR_CYCLE_KNOTS)
+    second = _coarser(second, max(2, policy.PAIR_COLUMNS // first.size))
+    term = Term((first, second))
+    limit = policy.MAX_PAIR_LEVELS if term.is_large else 2 * policy.PAIR_COLUMNS
+    return term if term.size <= limit else None
+
+
+def _coarser(basis: Basis, max_size: int) -> Basis:
+    if basis.kind == "levels":
+        return basis
+    if basis.kind == "cycle":
+        return Basis.cycle(basis.feature, min(basis.size, max_size))
+    count = max(2, min(basis.size, policy.PAIR_KNOTS, max_size))
+    kept = np.unique(np.linspace(0, basis.size - 1, count).round().astype(int))
+    return Basis(basis.feature, "hats", basis.knots[kept])

@@ -1,0 +1,179 @@
+"""The exact fit of the effects to all rows, and to all but each fold, from sums on the engine.
+
+Each fit solves (Φᵀ W Φ + penalty) β = Φᵀ W y over its rows. An array of all fits has a column for
+each: column k leaves out fold k, and the last one leaves out nothing.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+
+from spark_dkrr.engine.protocol import Engine, Parts, Shared
+from spark_dkrr.kernels import Array
+from spark_dkrr.linalg.block import Block, concatenate, groups
+from spark_dkrr.linalg.solvers.direct import factorize, substitute
+from spark_dkrr.members.additive.selection import Prior
+from spark_dkrr.members.additive.terms import Effects, Term, design_matrix, gram_matrix, offsets
+from spark_dkrr.policy import validation as policy
+
+# Subsets are joined to this many rows, so that adding their Gram matrices costs little.
+_BATCH_ROWS = 30_000
+# Conjugate gradients stop at this relative residual, far below any statistical error.
+_TOLERANCE = 1e-6
+_MAX_STEPS = 300
+_TINY = 1e-300
+
+
+class _FoldSums(NamedTuple):
+    """Sums over the rows of each fold."""
+
+    #: For each fold, Φᵀ W Φ of the dense terms.
+    grams: list[sparse.csr_matrix]
+    #: A column for each fold: the diagonal of Φᵀ W Φ of all terms, and Φᵀ W y.
+    diagonals: Array
+    moments: Array
+
+    def plus(self, other: _FoldSums) -> _FoldSums:
+        grams = [a + b for a, b in zip(self.grams, other.grams, strict=True)]
+        return _FoldSums(grams, self.diagonals + other.diagonals, self.moments + other.moments)
+
+
+class _Design(NamedTuple):
+    """What a step of conjugate gradients needs of one subset."""
+
+    matrix: sparse.csr_matrix
+    weights: Array
+    folds: Array
+
+
+def fit_effects(
+    engine: Engine, parts: Parts[Block], prepare: Callable[[Block], Block], prior: Prior
+) -> Effects:
+    """`prepare` gives a subset centred targets, weights with a mean of 1, and its folds as keys.
+
+    The dense terms are solved for at once. Large ones would need a Gram matrix that grows with the
+    rows, so with them each step of conjugate gradients is a pass over the rows.
+    """
+    terms = prior.terms
+    dense_count = sum(not term.is_large for term in terms)
+    dense_size = int(offsets(terms)[dense_count])
+    # A sparse entry takes 12 bytes, and each coefficient has a diagonal entry and a moment.
+    sum_bytes = policy.FOLDS * (12 * dense_size**2 + 16 * int(offsets(terms)[-1]))
+    sums = parts.fold(partial(_fold_sums, terms, dense_size, prepare), _FoldSums.plus, sum_bytes)
+    assert sums is not None
+
+    dense_terms = zip(terms[:dense_count], prior.ridges[:dense_count], strict=True)
+    dense_penalty = block_diag(*(ridge * term.precision() for term, ridge in dense_terms))
+    large_sizes = [term.size for term in terms[dense_count:]]
+    large_ridges = np.repeat(prior.ridges[dense_count:], large_sizes)[:, None]
+
+    whole_gram = sum(sums.grams[1:], sums.grams[0])
+    grams = [*(whole_gram - gram for gram in sums.grams), whole_gram]
+    factors = [factorize(dense_penalty + gram.toarray(), 0.0, overwrite=True) for gram in grams]
+    fold_in_fit = _is_in_fit(np.arange(policy.FOLDS)).astype(float)
+    large_diagonals = sums.diagonals[dense_size:] @ fold_in_fit + large_ridges
+    moments = sums.moments @ fold_in_fit
+
+    def precondition(vectors: Array) -> Array:
+        """The exact solve for the dense terms, and the diagonal for the large ones."""
+        dense = [substitute(factor, vectors[:dense_size, k]) for k, factor in enumerate(factors)]
+        return np.vstack([np.column_stack(dense), vectors[dense_size:] / large_diagonals])
+
+    if dense_count == len(terms):
+        return Effects(terms, np.ascontiguousarray(precondition(moments).T))
+
+    designs = parts.derive(lambda _, block: _design(terms, prepare(block)))
+
+    def multiply(vectors: Array) -> Array:
+        """(Φᵀ W Φ + penalty) times each fit's vector."""
+        with engine.share(vectors) as shared:
+            product = designs.fold(partial(_gram_times, shared), operator.add, vectors.nbytes)
+        penalties = [dense_penalty @ vectors[:dense_size], large_ridges * vectors[dense_size:]]
+        total: Array = product + np.vstack(penalties)
+        return total
+
+    try:
+        coefficients = _conjugate_gradients(multiply, precondition, moments)
+    finally:
+        designs.release()
+    return Effects(terms, np.ascontiguousarray(coefficients.T))
+
+
+def _is_in_fit(folds: Array) -> Array:
+    """For each of these folds and each fit, whether the fit has the fold's rows."""
+    is_in: Array = folds[:, None] != np.arange(policy.FOLDS + 1)
+    return is_in
+
+
+def _batches(blocks: Iterator[Block]) -> Iterator[Block]:
+    batch: list[Block] = []
+    for block in blocks:
+        batch.append(block)
+        if sum(piece.size for piece in batch) >= _BATCH_ROWS:
+            yield concatenate(batch)
+            batch = []
+    if batch:
+        yield concatenate(batch)
+
+
+def _fold_sums(
+    terms: tuple[Term, ...],
+    dense_size: int,
+    prepare: Callable[[Block], Block],
+    blocks: Iterator[Block],
+) -> _FoldSums:
+    grams = [sparse.csr_matrix((dense_size, dense_size)) for _ in range(policy.FOLDS)]
+    diagonals = np.zeros((offsets(terms)[-1], policy.FOLDS))
+    moments = np.zeros_like(diagonals)
+    for batch in _batches(map(prepare, blocks)):
+        batch_design = design_matrix(terms, batch.x)
+        for fold, rows in groups(batch.key):
+            design = batch_design[rows]
+            weights = batch.w[rows]
+            grams[fold] += sparse.csr_matrix(gram_matrix(design[:, :dense_size], weights))
+            diagonals[:, fold] += design.power(2).T @ weights
+            moments[:, fold] += design.T @ (weights * batch.y[rows])
+    return _FoldSums(grams, diagonals, moments)
+
+
+def _design(terms: tuple[Term, ...], block: Block) -> _Design:
+    return _Design(design_matrix(terms, block.x), block.w, block.key)
+
+
+def _gram_times(vectors: Shared[Array], designs: Iterator[_Design]) -> Array:
+    """Φᵀ W Φ times each fit's vector, over that fit's rows."""
+    total = np.zeros_like(vectors.value)
+    for matrix, weights, folds in designs:
+        weights_by_fit = weights[:, None] * _is_in_fit(folds)
+        total += matrix.T @ (matrix @ vectors.value * weights_by_fit)
+    return total
+
+
+def _conjugate_gradients(
+    multiply: Callable[[Array], Array], precondition: Callable[[Array], Array], right: Array
+) -> Array:
+    """Solves one system for each column of `right`. All share each pass over the rows."""
+    solution = np.zeros_like(right)
+    residual = right.copy()
+    direction = precondition(residual)
+    squared_norm = (residual * direction).sum(axis=0)
+    target = _TOLERANCE**2 * squared_norm
+    for _ in range(_MAX_STEPS):
+        if (squared_norm <= target).all():
+            break
+        product = multiply(direction)
+        step = squared_norm / ((direction * product).sum(axis=0) + _TINY)
+        solution += step * direction
+        residual -= step * product
+        preconditioned = precondition(residual)
+        previous_norm = squared_norm
+        squared_norm = (residual * preconditioned).sum(axis=0)
+        direction = preconditioned + squared_norm / (previous_norm + _TINY) * direction
+    return solution

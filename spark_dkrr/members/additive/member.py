@@ -1,0 +1,136 @@
+"""The member that is a sum of one function for each column and for a few pairs of columns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from spark_dkrr.linalg.block import Block
+from spark_dkrr.members.additive.bases import bases_for_pairs, main_terms, pair_term
+from spark_dkrr.members.additive.fitting import fit_effects
+from spark_dkrr.members.additive.selection import Prior, choose_prior
+from spark_dkrr.members.additive.terms import Effects, Term
+from spark_dkrr.members.member import EarlierMembers, Member, MemberFit, Params, TunedMember
+from spark_dkrr.members.targets import TargetTransform, transform_named, transforms_to_try
+from spark_dkrr.policy import additive as policy
+from spark_dkrr.training.data import Features, TrainingData
+from spark_dkrr.training.table import Table
+
+
+class AdditiveFit(NamedTuple):
+    """The effects on one transform of the label. The kernels of the accurate preset build on it."""
+
+    transform: TargetTransform
+    prior: Prior
+    #: About the mean of the target. The fit is centred on it, so that its sums keep their digits.
+    centre: float
+    #: They predict the target, not the label.
+    effects: Effects
+
+    @staticmethod
+    def of(table: Table, transform: TargetTransform, prior: Prior, centre: float) -> AdditiveFit:
+        """The fit of a table."""
+        fold_of = table.fold_of
+        mean_weight = table.subsets.view.mean_weight
+
+        def prepare(rows: Block) -> Block:
+            targets = transform(rows.y) - centre
+            return rows._replace(y=targets, w=rows.w / mean_weight, key=fold_of(rows))
+
+        effects = fit_effects(table.subsets.engine, table.subsets.parts, prepare, prior)
+        # The first coefficient of each fit is the constant's.
+        effects.coefficients[:, 0] += centre
+        return AdditiveFit(transform, prior, centre, effects)
+
+    def refitted(self, table: Table) -> AdditiveFit:
+        """The same terms and ridges, fitted to another table."""
+        return AdditiveFit.of(table, self.transform, self.prior, self.centre)
+
+
+class AdditiveSearch(NamedTuple):
+    """What `tune` leaves for the searches of later members, which see the sample alone too."""
+
+    on_sample: AdditiveFit
+
+
+class AdditiveEffects(Member):
+    """The effects, once for each target transform.
+
+    Parameters: the `transform`; the `ridges` by term; the `pairs` of features that are crossed; and
+    the `strengths` of the features.
+    """
+
+    name = "effects"
+    is_required = True
+
+    def tune(self, data: TrainingData, earlier: EarlierMembers) -> list[TunedMember]:
+        with data.journal.phase("fitting the effects"):
+            transforms = transforms_to_try(data.sampled_rows.y, data.label_range)
+            jobs = [partial(_tune, data.features, data.sample, one) for one in transforms]
+            return data.run_on_sample(jobs)
+
+    def fit(
+        self, data: TrainingData, tuned: Sequence[TunedMember], earlier: EarlierMembers
+    ) -> list[MemberFit]:
+        with data.journal.phase("fitting the effects"):
+            jobs = []
+            for variant in tuned:
+                name = variant.params["transform"]
+                transform = transform_named(name, data.sampled_rows.y, data.label_range)
+                rows = _with_targets(data.sampled_rows, transform)
+                prior = _prior_from(variant.params, data.features, rows)
+                jobs.append(partial(AdditiveFit.of, data.table, transform, prior, _mean(rows)))
+            additives = data.run_on_table(jobs)
+        out_of_fold = data.table.out_of_fold(data.held_out_rows)
+        fits = []
+        for additive in additives:
+            fit = MemberFit(self.name, additive.effects, out_of_fold.of(additive.effects), additive)
+            fits.append(additive.transform.inverse(fit, data.held_out_rows))
+        return fits
+
+
+def _with_targets(rows: Block, transform: TargetTransform) -> Block:
+    return rows._replace(y=transform(rows.y))
+
+
+def _mean(rows: Block) -> float:
+    return float(np.average(rows.y, weights=rows.w))
+
+
+def _tune(features: Features, sample: Table, transform: TargetTransform) -> TunedMember:
+    rows = _with_targets(sample.all_rows(), transform)
+    prior = choose_prior(features, rows)
+    names = features.names
+    pairs = [term for term in prior.terms if len(term.bases) == 2]
+    term_names = [_term_name(term, names) for term in prior.terms]
+    params = {
+        "transform": transform.name,
+        "ridges": dict(zip(term_names, prior.ridges.tolist(), strict=True)),
+        "pairs": [[names[j] for j in term.features] for term in pairs],
+        "strengths": dict(zip(names, prior.strengths.tolist(), strict=True)),
+    }
+    on_sample = AdditiveFit.of(sample, transform, prior, _mean(rows))
+    return TunedMember(params, AdditiveSearch(on_sample))
+
+
+def _prior_from(params: Params, features: Features, rows: Block) -> Prior:
+    """The saved ridges and pairs, with knots and levels that suit these rows."""
+    names = features.names
+    terms = main_terms(features, rows)
+    bases = {names[j]: basis for j, basis in bases_for_pairs(terms, rows).items()}
+    for first, second in params["pairs"]:
+        if first in bases and second in bases:
+            pair = pair_term(bases[first], bases[second])
+            terms += [pair] if pair else []
+    terms.sort(key=lambda term: term.is_large)
+    ridges = [params["ridges"].get(_term_name(t, names), policy.NEW_TERM_RIDGE) for t in terms]
+    strengths = [params["strengths"].get(name, 0.0) for name in names]
+    return Prior(tuple(terms), np.array(ridges), np.array(strengths))
+
+
+def _term_name(term: Term, names: Sequence[str]) -> str:
+    """The key of a term's ridge, such as "age (hats) x town (levels)"."""
+    return " x ".join(sorted(f"{names[basis.feature]} ({basis.kind})" for basis in term.bases))

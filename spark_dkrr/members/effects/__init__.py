@@ -1,1 +1,0 @@
-"""Effects: an additive kernel ridge in primal form, summed over the rows."""

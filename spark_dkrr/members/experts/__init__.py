@@ -1,1 +1,0 @@
-"""Local experts: kernel ridge fits on overlapping cells."""

@@ -1,0 +1,173 @@
+"""Building overlapping cells of bounded size on the engine, in two shuffles.
+
+1. Rows go to compact regions that one task can hold, and each region places its own cell centres.
+2. Every site is offered to the cells near it, in any region, and each cell keeps the nearest
+offers.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from spark_dkrr.dgcv.dealing import Shuffle, dealt
+from spark_dkrr.dgcv.placement import row_bytes, rows_in_a_task, starts
+from spark_dkrr.dgcv.subsets import Subsets, View
+from spark_dkrr.engine.protocol import Engine, Parts, Shared, Task, waves
+from spark_dkrr.kernels import Array
+from spark_dkrr.linalg.block import Block, groups, is_replicated
+from spark_dkrr.linalg.shuffle import generator
+from spark_dkrr.members.local.cell_fit import Cell, Sites
+from spark_dkrr.members.local.routing import Router, cell_centres, even_groups, group_means
+from spark_dkrr.policy import local as policy
+
+#: About the number of rows in a region: few enough for one task, and enough for 40 cells.
+REGION_ROWS = 16_000
+# A region's centre is placed from this many sampled rows.
+_SAMPLED_ROWS_PER_REGION = 64
+# A site is offered to this many cells, which is well above the three that it ends up in.
+_OFFERS_PER_SITE = 8
+# The number of the random stream that orders the cells.
+_ORDER_STREAM = 2
+
+
+class Cells(NamedTuple):
+    """Cells on the engine. They are in random order, so the first ones are a fair sample."""
+
+    parts: Parts[Cell]
+    #: It has the centres of all cells, even if only some were built.
+    router: Router
+
+
+class _CellPlan(NamedTuple):
+    """What each region needs in order to offer its sites."""
+
+    router: Router
+    #: For each region, the cells whose centres it placed.
+    cells_of_region: dict[int, list[int]]
+    max_sites: int
+    #: Only the cells with lower numbers are built.
+    cell_count: int
+
+
+class _Offer(NamedTuple):
+    """Sites that a cell may take."""
+
+    sites: Sites
+    squared_distances: Array
+    #: Whether the cell's centre is the site's nearest.
+    is_own: Array
+
+    def best(self, count: int) -> _Offer:
+        """The own sites and then the nearest others. Ties go by position, on any engine."""
+        kept = np.lexsort((self.sites.key, self.squared_distances, ~self.is_own))[:count]
+        return _Offer(self.sites.take(kept), self.squared_distances[kept], self.is_own[kept])
+
+
+@contextmanager
+def build_cells(
+    subsets: Subsets, seed: int, max_sites: int, max_cells: int | None = None
+) -> Iterator[Cells]:
+    """Cells of up to `max_sites` in the space of `subsets.view`: all, or `max_cells` of them."""
+    engine = subsets.engine
+    region_router = _region_router(subsets)
+    region_count = len(region_router.centres)
+    with ExitStack() as stack:
+        shuffle = Shuffle(subsets.rows, row_bytes(subsets.width), subsets.count, region_count)
+        assign = partial(_assign_to_regions, subsets.view, region_router)
+        regions = dealt(stack, subsets.parts, assign, _merge_region, shuffle)
+
+        centres = _centres_by_region(engine, regions, region_count, subsets.width, max_sites)
+        plan = _plan(centres, seed, max_sites, max_cells)
+        shared_plan = stack.enter_context(engine.share(plan))
+        cells_per_core = -(-plan.cell_count // engine.parallelism)
+        cells_per_task = max(1, min(rows_in_a_task(subsets.width) // max_sites, cells_per_core))
+        offer = partial(_offer_sites, shared_plan)
+        accept = partial(_accept_offers, max_sites)
+        parts = regions.regroup(offer, accept, plan.cell_count, cells_per_task)
+        stack.callback(parts.release)
+        yield Cells(parts, plan.router)
+
+
+def _region_router(subsets: Subsets) -> Router:
+    if subsets.rows <= REGION_ROWS:
+        return Router(np.zeros((1, subsets.width)))
+    step = max(1, REGION_ROWS // _SAMPLED_ROWS_PER_REGION)
+    pieces: list[Array] = []
+    for wave in subsets.waves(range(subsets.count), -(-subsets.width // step)):
+        pieces += subsets.map(lambda _, block: block.x[block.key % step == 0], wave)
+    sample = np.concatenate(pieces)
+    return Router(group_means(sample, even_groups(sample, _SAMPLED_ROWS_PER_REGION)))
+
+
+def _assign_to_regions(
+    view: View, router: Router, subset: int, block: Block
+) -> tuple[Sites, Array]:
+    sites = Sites.of(view(block)).merged()
+    regions, _ = router(sites.x, 1)
+    return sites, regions[:, 0]
+
+
+def _merge_region(region: int, pieces: list[Sites]) -> Sites:
+    """In a table that was repeated whole, a row's copies are one observation and leave with it."""
+    sites = Sites.join(pieces).merged()
+    if is_replicated(sites.x, sites.rows):
+        return sites._replace(rows=np.where(sites.scatter > 0, sites.rows, 1.0))
+    return sites
+
+
+def _centres_by_region(
+    engine: Engine, regions: Parts[Sites], region_count: int, width: int, max_sites: int
+) -> dict[int, Array]:
+    own_sites = round(policy.OWN_SHARE * max_sites)
+
+    def place(task: Task, sites: Sites) -> tuple[int, Array]:
+        if len(sites.x) <= max_sites:
+            return task.id, sites.x.mean(axis=0, keepdims=True)
+        return task.id, cell_centres(sites.x, own_sites)
+
+    result_bytes = 8 * width * -(-REGION_ROWS // own_sites)
+    centres: dict[int, Array] = {}
+    for wave in waves(engine, range(region_count), result_bytes):
+        centres.update(regions.map(place, wave))
+    return centres
+
+
+def _plan(centres: dict[int, Array], seed: int, max_sites: int, max_cells: int | None) -> _CellPlan:
+    """Number the cells of all regions in random order."""
+    bounds = starts([len(placed) for placed in centres.values()])
+    numbers = generator(seed, _ORDER_STREAM).permutation(bounds[-1])
+    by_region = (cells.tolist() for cells in np.split(numbers, bounds[1:-1]))
+    return _CellPlan(
+        router=Router(np.concatenate(list(centres.values()))[np.argsort(numbers)]),
+        cells_of_region=dict(zip(centres, by_region, strict=True)),
+        max_sites=max_sites,
+        cell_count=min(len(numbers), max_cells or len(numbers)),
+    )
+
+
+def _offer_sites(
+    shared_plan: Shared[_CellPlan], region: int, sites: Sites
+) -> Iterator[tuple[int, _Offer]]:
+    plan = shared_plan.value
+    near_cells, _ = plan.router(sites.x, _OFFERS_PER_SITE)
+    offered = {cell: slots // near_cells.shape[1] for cell, slots in groups(near_cells.ravel())}
+    # A cell of outliers is near no other site, so its whole region makes it an offer.
+    for cell in plan.cells_of_region[region]:
+        offered[cell] = np.arange(len(sites.x))
+    for cell, chosen in offered.items():
+        if cell < plan.cell_count:
+            squared = np.square(sites.x[chosen] - plan.router.centres[cell]).sum(axis=1)
+            offer = _Offer(sites.take(chosen), squared, near_cells[chosen, 0] == cell)
+            yield cell, offer.best(plan.max_sites)
+
+
+def _accept_offers(max_sites: int, cell: int, offers: list[_Offer]) -> Cell:
+    sites, squared_distances, is_own = zip(*offers, strict=True)
+    offer = _Offer(Sites.join(sites), np.concatenate(squared_distances), np.concatenate(is_own))
+    kept = offer.best(max_sites)
+    return Cell(kept.sites, int(kept.is_own.sum()), float(np.sqrt(kept.squared_distances.max())))

@@ -1,0 +1,1 @@
+"""The local kernels of the accurate preset, which build on the additive effects."""

@@ -1,0 +1,127 @@
+"""The kernel matrix of fixed rows as a function of scales, and its gradient by their logarithms.
+
+Stretching coordinate j by exp(t) changes an entry by -G (x_j - z_j)² dt, or for a Manhattan kernel
+by -G |x_j - z_j| dt, where G is the kernel's slope. So the gradient of any weighted sum of the
+entries is a few matrix products, however many scales there are.
+"""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+from scipy.spatial.distance import pdist, squareform
+
+from spark_dkrr.kernels import Array, Radial
+from spark_dkrr.kernels.distance import lift, snap
+from spark_dkrr.kernels.radial import EXPONENT_FLOOR
+from spark_dkrr.linalg.tiles import COLUMNS, ROWS, spans, symmetric
+from spark_dkrr.policy import scales as policy
+
+# A strip of a matrix has the size of a tile, but at least this many rows.
+_MIN_STRIP_ROWS = 32
+
+
+class KernelMatrix(Protocol):
+    """Call `at`, and then `gradient` once."""
+
+    def at(self, scales: Array) -> Array:
+        """The matrix, with one scale for each group of coordinates."""
+
+    def gradient(self, weights: Array) -> Array:
+        """The gradient of Σ_ik weights_ik K_ik by the log scales, at those last given."""
+
+
+def kernel_matrix(kernel: Radial, x: Array, groups: Array) -> KernelMatrix:
+    """The quickest form for many evaluations. `groups` has the scale of each coordinate."""
+    if keeps_distances(kernel, groups):
+        return _FromKeptDistances(kernel, x, groups)
+    return _FromCoordinates(kernel, x, groups)
+
+
+def keeps_distances(kernel: Radial, groups: Array) -> bool:
+    """Whether a matrix of n rows holds 2 n² bytes for each group between evaluations."""
+    return kernel.manhattan and bool(groups.max() < policy.MAX_SCALES)
+
+
+class _FromCoordinates:
+    """It computes the distances anew for each set of scales."""
+
+    def __init__(self, kernel: Radial, x: Array, groups: Array) -> None:
+        self._kernel = kernel
+        self._x = x
+        self._groups = groups
+
+    def at(self, scales: Array) -> Array:
+        self._scaled = self._x * scales[self._groups]
+        matrix, self._slopes = _values_and_slopes(self._kernel, self._scaled)
+        return matrix
+
+    def gradient(self, weights: Array) -> Array:
+        self._slopes *= weights
+        summed = _weighted_absolute_gaps if self._kernel.manhattan else _weighted_squared_gaps
+        by_coordinate = summed(self._slopes, self._scaled)
+        # A search holds many of these objects, and only one at a time needs its matrices.
+        del self._slopes, self._scaled
+        return -np.bincount(self._groups, by_coordinate)
+
+
+class _FromKeptDistances:
+    """For the Manhattan kernel exp(-Σ_g scale_g d_g / bandwidth), with each group's d_g kept.
+
+    Single precision is enough for a search, because this kernel's matrix is far from singular.
+    """
+
+    def __init__(self, kernel: Radial, x: Array, groups: Array) -> None:
+        self._bandwidth = kernel.bandwidth
+        pair_count = len(x) * (len(x) - 1) // 2
+        self._distances = np.empty((groups.max() + 1, pair_count), np.float32)
+        for group in range(len(self._distances)):
+            self._distances[group] = pdist(x[:, groups == group], "cityblock")
+
+    def at(self, scales: Array) -> Array:
+        self._rates = (-scales / self._bandwidth).astype(np.float32)
+        # Half the floor keeps a product of two values clear of underflow in single precision.
+        exponents = np.maximum(self._rates @ self._distances, EXPONENT_FLOOR / 2)
+        self._values = np.exp(exponents)
+        return symmetric(self._values, 1.0)
+
+    def gradient(self, weights: Array) -> Array:
+        pair_weights = squareform(weights + weights.T, checks=False).astype(np.float32)
+        by_group = self._distances @ (pair_weights * self._values)
+        gradient: Array = (self._rates * by_group).astype(np.float64)
+        return gradient
+
+
+def _values_and_slopes(kernel: Radial, x: Array) -> tuple[Array, Array]:
+    """K and G. Strips of the lower triangle are computed in the cache, and mirrored."""
+    values = np.empty((len(x), len(x)))
+    slopes = np.empty_like(values)
+    left, right = lift(x, x)
+    right = np.ascontiguousarray(right.T)
+    for rows in spans(len(x), max(_MIN_STRIP_ROWS, ROWS * COLUMNS // len(x))):
+        if kernel.manhattan:
+            distances = kernel.distance(x[rows], x[: rows.stop])
+        else:
+            distances = left[rows] @ right[:, : rows.stop]
+            snap(distances, left[rows])
+            if kernel.power == 1:
+                np.sqrt(distances, out=distances)
+        for matrix, strip in zip((values, slopes), kernel.with_slope(distances), strict=True):
+            matrix[rows, : rows.stop] = strip
+            matrix[: rows.start, rows] = strip[:, : rows.start].T
+    return values, slopes
+
+
+def _weighted_squared_gaps(weights: Array, x: Array) -> Array:
+    """Σ_ik weights_ik (x_ij - x_kj)² for each coordinate j, with the square multiplied out."""
+    x = x - x.mean(axis=0)
+    squares = x**2
+    products = np.einsum("ij,ij->j", x, weights @ x)
+    total: Array = weights.sum(axis=1) @ squares + weights.sum(axis=0) @ squares - 2 * products
+    return total
+
+
+def _weighted_absolute_gaps(weights: Array, x: Array) -> Array:
+    """Σ_ik weights_ik |x_ij - x_kj| for each coordinate j, for which no matrix product serves."""
+    return np.array([np.vdot(weights, np.abs(np.subtract.outer(column, column))) for column in x.T])

@@ -1,0 +1,60 @@
+"""The terms of the additive effects, and their ridges."""
+
+#: The most hat functions for a number, at its quantiles. Each then covers 3% of the rows.
+MAX_KNOTS = 32
+#: The most hat functions round a cycle: one for each hour, or for each half month.
+MAX_CYCLE_KNOTS = 24
+#: A cycle may have this many hats even on a wide table: one for each month.
+MIN_CYCLE_KNOTS = 12
+#: The main terms have about this many dense columns at most. It rests on cost: the fit factorizes
+#: their Gram matrix once for each fold and for each update of the ridges.
+MAX_COLUMNS = 1100
+#: They have no more than this many columns for each sampled row, so that the noise can be
+#: estimated.
+MAX_COLUMNS_PER_ROW = 0.7
+#: A term of categories with more coefficients than this stays out of the dense Gram matrix, and is
+#: solved for by conjugate gradients. It rests on cost.
+MAX_DENSE_LEVELS = 250
+
+#: A number's line spans the values between this quantile and its mirror, so that the wildest have
+#: no leverage, and goes on for `LINE_OVERHANG` of that range before it turns flat. Both rest on
+#: judgement: a little extrapolation is useful, and much is unsafe.
+LINE_QUANTILE = 0.002
+LINE_OVERHANG = 0.3
+
+#: Rounds of MacKay's updates of the ridges. It rests on cost: each is one inverse.
+RIDGE_ROUNDS = 6
+#: The ridge from which they start. The updates move it by orders of magnitude in a round.
+FIRST_RIDGE = 3.0
+#: The constant has the lowest ridge, which is no penalty. At the highest a term is zero.
+MIN_RIDGE = 1e-6
+MAX_RIDGE = 1e9
+#: In a refit, a term that the search never saw is shrunk as if by this many rows. It rests on
+#: judgement.
+NEW_TERM_RIDGE = 10.0
+#: A large term's variance is held between these shares of what the other terms leave, so that
+#: neither its ridge nor the noise is zero.
+MIN_LARGE_TERM_SHARE = 1e-3
+MAX_LARGE_TERM_SHARE = 0.98
+#: With a time column, the rows in one of this many equal periods are taken to share their noise.
+#: Otherwise a run of similar days would pass for an effect. It rests on judgement.
+PERIODS = 50
+
+#: The most pairs of features that are crossed, among the `PAIRED_FEATURES` strongest. Both rest on
+#: cost; the local kernels take the other interactions.
+MAX_PAIRS = 6
+PAIRED_FEATURES = 16
+#: After each choice, this many of the next best pairs stay in the running. It rests on cost.
+PAIRS_KEPT_IN_PLAY = 17
+#: A pair is crossed if the residuals within its groups agree by this many standard errors. Of 120
+#: pairs with no effect, a normal score would pass one in about 3% of fits.
+PAIR_Z_SCORE = 3.5
+#: In that score a group counts as if it had this many more rows, which damps the smallest.
+PAIR_DAMPING_ROWS = 3
+#: A pair has coarser bases: this many knots for a number, `PAIR_CYCLE_KNOTS` for the first of two
+#: cycles, and about `PAIR_COLUMNS` functions in all. They rest on cost.
+PAIR_KNOTS = 7
+PAIR_CYCLE_KNOTS = 12
+PAIR_COLUMNS = 200
+#: The most coefficients of a pair of categories. It rests on the size of the model.
+MAX_PAIR_LEVELS = 100_000

@@ -1,0 +1,30 @@
+"""The cells of the local kernels, and which kernels are fitted."""
+
+#: The most sites in a cell. It rests on cost, which is cubic in it.
+CELL_SITES = 1200
+#: Later rows have no close neighbours, so smaller cells serve them as well.
+LATER_CELL_SITES = 800
+#: Up to this many rows, one exact fit costs no more than cells, and takes their place.
+MAX_SINGLE_CELL_ROWS = 2500
+#: A centre is placed for this share of a cell's sites, and the rest are its neighbours' nearest.
+#: So a row is in about three cells, and is seldom at the edge of its own.
+OWN_SHARE = 1 / 3
+#: The most sites in a cell of a bounded model, where each row costs the square of them.
+NYSTROEM_SITES = 600
+#: With more rows than this for each site of the model, cells have half as many. It rests on cost.
+MANY_ROWS_PER_SITE = 30
+
+#: A prediction blends this many of the nearest cells: one more than a row is usually in.
+BLENDED_CELLS = 4
+#: The powers of a cell's share that the held-out rows choose from. A high one leaves a row almost
+#: to its nearest cell, and a low one averages away noise.
+SHARPNESSES = (2.0, 4.0, 8.0, 16.0)
+#: A cell with less than this share of the nearest one's weight is not evaluated. It saves time.
+MIN_CELL_SHARE = 0.02
+
+#: On a table of more than this many samples, the shortlisted kernels are first blended on the
+#: sample, and only those with `MIN_TRIAL_WEIGHT` are fitted to all rows. Both rest on cost.
+SAMPLES_WORTH_A_TRIAL = 2
+MIN_TRIAL_WEIGHT = 0.15
+#: `localExperts` fits at most this many of the listed kernels. It rests on cost.
+MAX_EXPERT_KERNELS = 3

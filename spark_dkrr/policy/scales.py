@@ -1,0 +1,92 @@
+"""The coordinates that a kernel sees, and the search for their scales."""
+
+# The feature map.
+
+#: A category with up to this many levels is one-hot. A larger one is its additive effect, as one
+#: number. Twelve keeps months and weekdays one-hot.
+MAX_ONE_HOT_LEVELS = 12
+#: A number is mapped by interpolation between this many quantiles and the `TAIL_QUANTILES`.
+WARP_KNOTS = 64
+TAIL_QUANTILES = (0.001, 0.004, 0.996, 0.999)
+#: A number's unit is the range between this quantile and its mirror, which outliers do not move.
+RANGE_QUANTILE = 0.02
+#: It is clipped softly at this many units from its median, so that no row is far from all others.
+SOFT_CLIP = 4
+#: For a Manhattan kernel this share of the coordinate is the number's rank. Like a tree, such a
+#: kernel gains from even spacing; the rest keeps gaps in the values visible. It rests on judgement.
+RANK_SHARE = 0.7
+#: For a smooth kernel, a number goes through asinh if its tails are heavy: if its deviation is
+#: above `HEAVY_DEVIATION` times its median distance from the median (1.48 for a normal), and the
+#: 99% quantile of those distances is above `HEAVY_TAIL` times the 75% one (3.3 for a Laplace).
+HEAVY_DEVIATION = 2
+HEAVY_TAIL = 4.5
+#: The asinh turns from linear to logarithmic at this many median distances. It rests on judgement.
+ASINH_KNEE = 3
+#: The most scales that are learned on a feature map. Beyond them the weakest columns share one.
+#: It rests on memory: a Manhattan kernel keeps the distances of each, 300 MB for this many.
+MAX_SCALES = 130
+#: A column's first scale is √(its share of the strongest effect + this), so that a column with no
+#: effect of its own can still be found to interact. It rests on judgement.
+FIRST_SCALE_FLOOR = 0.1
+
+# The first stage: the marginal likelihood of random blocks.
+
+#: The search factorizes `BLOCKS` blocks of `BLOCK_ROWS` rows, up to `LIKELIHOOD_EVALUATIONS` times.
+#: They rest on cost: about a second for a kernel.
+BLOCK_ROWS = 450
+BLOCKS = 6
+LIKELIHOOD_EVALUATIONS = 25
+#: It starts with the bandwidth at this many times the mean distance between rows, and with this
+#: ridge: a smooth fit, from which the gradient is informative.
+FIRST_BANDWIDTH = 1.5
+FIRST_RIDGE = 0.1
+#: From there, a label that varies quickly and has no smooth part looks like noise. The paper's mean
+#: has no effects to find such a label, so it also tries this start. On sin(3 a²) cos(4 b) with two
+#: idle features, the smooth start left 48% to 88% of the label's deviation, and this one 43% to
+#: 51%.
+ROUGH_FIRST_BANDWIDTH = 0.2
+#: The ridge is the noise's variance over the kernel's. Below this range a matrix may not factorize,
+#: and above it the fit is a constant.
+RIDGE_RANGE = (1e-6, 30.0)
+#: -2 log likelihood is charged this for each squared log scale: a standard normal prior.
+LIKELIHOOD_SHRINKAGE = 1.0
+#: A log scale moves by at most this, a factor of 1,100, which is as good as leaving a column out.
+MAX_LOG_SCALE = 7.0
+#: A search ends when `PATIENCE` steps gain less than this share of the squared error, which is far
+#: below that error's own standard error. A search of one shared scale ends at the first such step.
+MIN_GAIN = 5e-4
+PATIENCE = 3
+
+# The second stage: the leave-one-out error of cells at full density.
+
+#: Up to this many rows, the blocks are dense enough and there is no second stage.
+MAX_UNREFINED_ROWS = 5000
+#: It looks at one cell of `BLOCK_ROWS` for every `ROWS_PER_REFINED_CELL` rows, within this range.
+#: Fewer cells let their luck into the scales; the upper end rests on cost.
+ROWS_PER_REFINED_CELL = 400
+REFINED_CELLS = (48, 96)
+REFINEMENT_EVALUATIONS = 12
+#: It starts from a ridge of at most this, since a fit that is a constant has no gradient.
+MAX_FIRST_REFINED_RIDGE = 3.0
+#: Its log error is charged this, over the rows scored, for each squared log scale. It rests on
+#: judgement: a leave-one-out error is noisier than a likelihood.
+REFINEMENT_SHRINKAGE = 3.0
+#: New scales make other rows neighbours. So while a round gains `GAIN_FOR_A_ROUND` of the squared
+#: error, the search goes on in new cells. On a table of up to `MIN_ROWS_FOR_ROUNDS` those would
+#: hold the same rows, and it would learn their noise.
+MAX_ROUNDS = 4
+GAIN_FOR_A_ROUND = 0.04
+MIN_ROWS_FOR_ROUNDS = 50_000
+
+# Whether the paper's mean takes learned scales (`learnFeatureScales`).
+
+#: With fewer rows than this there is no search: 20 unseen rows cannot confirm one.
+MIN_ROWS_FOR_SCALES = 80
+#: This share of the sample, and at most `MAX_UNSEEN_ROWS`, is kept from the search to judge it.
+UNSEEN_SHARE = 0.25
+MAX_UNSEEN_ROWS = 4000
+#: Those rows must prefer another kernel, or the learned scales, by this many standard errors: the
+#: conventional two. A gain above `LARGE_GAIN` of the squared error needs half as many, because a
+#: few rows with large errors then make most of the standard error.
+Z_SCORE_TO_KEEP = 2.0
+LARGE_GAIN = 0.1

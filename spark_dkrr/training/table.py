@@ -1,0 +1,67 @@
+"""Rows in subsets, with the fold of each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from spark_dkrr.dgcv.division import default_count, even_sizes
+from spark_dkrr.dgcv.placement import starts
+from spark_dkrr.dgcv.subsets import Subsets
+from spark_dkrr.engine.local import LocalEngine
+from spark_dkrr.linalg.block import Block
+from spark_dkrr.parts import Rows
+from spark_dkrr.training.validation import FoldRule, first_rows, fold_rule
+
+
+class Table(NamedTuple):
+    """All training rows, or a sample of them, or those before a time.
+
+    A row's key is its position. Positions are in random order, unless the user gave the subsets.
+    """
+
+    subsets: Subsets
+    fold_of: FoldRule
+    #: The rows at this many first positions are the held-out ones.
+    held_out_count: int = 0
+
+    @staticmethod
+    def in_process(rows: Block, held_out_count: int = 0) -> Table:
+        """A table of these rows, in their order, which a task can be sent whole."""
+        rows = rows._replace(key=np.arange(rows.size))
+        sizes = even_sizes(rows.size, default_count(rows.size))
+        bounds = starts(sizes)
+        engine = LocalEngine()
+        parts = engine.hold(rows.take(slice(bounds[k], bounds[k + 1])) for k in range(len(sizes)))
+        subsets = Subsets.of(engine, parts, sizes, False)
+        return Table(subsets, fold_rule(rows), held_out_count)
+
+    def all_rows(self) -> Block:
+        """Every row, in this process. It is meant for a sample."""
+        return first_rows(self.subsets, self.subsets.rows)
+
+    def held_out_rows(self) -> Block:
+        """The rows that members predict without themselves."""
+        return first_rows(self.subsets, self.held_out_count)
+
+    def out_of_fold(self, rows: Block) -> Rows:
+        """Rows of this table, for which the effects leave out the fold of each."""
+        return Rows(rows.x, folds=self.fold_of(rows))
+
+    def leading(self, count: int) -> Table:
+        """The first `count` subsets alone."""
+        return self._replace(subsets=self.subsets.leading(count))
+
+    @contextmanager
+    def mapped(self, function: Callable[[Block], Block], centre: bool = True) -> Iterator[Subsets]:
+        """The subsets after `function`, held by the engine for as long as the context lasts."""
+        subsets = self.subsets
+        parts = subsets.parts.derive(lambda _, block: function(block))
+        try:
+            mapped = Subsets.of(subsets.engine, parts, subsets.sizes, centre)
+            yield mapped.validating(subsets.view.limit)
+        finally:
+            parts.release()

@@ -1,0 +1,60 @@
+"""The kinds and fields of saved parts are a format. Entries are added here, and never changed."""
+
+import dataclasses
+
+import pytest
+
+from spark_dkrr.ensemble.presets import PRESETS
+from spark_dkrr.model import graph  # noqa: F401  It imports every part.
+from spark_dkrr.parts import SAVED_NAMES, saved_as
+
+FIELDS = {
+    "Atlas": "space stretch sites centres radii bounds members sharpness blended floor",
+    "Basis": "feature kind knots levels",
+    "Blend": "members weights",
+    "ByTime": "feature end inside ahead",
+    "Clipped": "member low high",
+    "Drift": "level feature start lately continued reverting logged",
+    "Effects": "terms coefficients",
+    "Expansion": "kernel centres coefficients",
+    "Experts": "atlas kernel coefficients level fallback below",
+    "Intervals": "space level anchors errors constants scores skew",
+    "Later": "feature end doubling scores positive",
+    "Mean": "space intercept expansion",
+    "Outside": "low high rates",
+    "Predictor": "width label_deviation mean blend intervals outside later examples",
+    "Scaled": "scaling source",
+    "Scaling": "offset factor bent pivot knee",
+    "Skew": "levels table floor",
+    "SomeEffects": "effects positions",
+    "Spread": "feature levels",
+    "Stack": "parts",
+    "Term": "bases",
+    "Unlogged": "member shift factor ceiling",
+    "Warped": "feature knots heights source",
+}
+MEMBERS = {
+    "paper": {"mean", "local experts"},
+    "accurate": {"effects", "local kernels", "mean on the feature map"},
+}
+
+
+def test_every_released_kind_has_its_fields():
+    saved = {}
+    for part, (kind, renamed) in SAVED_NAMES.items():
+        is_dataclass = dataclasses.is_dataclass(part)
+        names = [f.name for f in dataclasses.fields(part)] if is_dataclass else part._fields
+        assert set(renamed) <= set(names)
+        saved[kind] = {renamed.get(name, name) for name in names}
+    assert not [kind for kind, fields in FIELDS.items() if not set(fields.split()) <= saved[kind]]
+
+
+def test_every_released_member_is_in_its_preset_once():
+    for preset, released in MEMBERS.items():
+        names = [member.name for member in PRESETS[preset].members]
+        assert released <= set(names) and len(names) == len(set(names))
+
+
+def test_two_classes_cannot_have_one_saved_name():
+    with pytest.raises(ValueError, match="'Atlas' belongs to CellIndex"):
+        saved_as("Atlas")(type("Other", (), {}))
