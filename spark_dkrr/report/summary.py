@@ -118,7 +118,7 @@ class Summary:
         "A frame of some of those rows: label, prediction, and lower and upper of a 90% interval."
     )
     members: _Attribute[pd.DataFrame | None] = _FrameAttribute(
-        "With preset 'accurate': a frame with a row for each member of the blend: name, "
+        "Unless the model is the paper's mean alone: a frame with a row for each member: name, "
         "heldOutRmse, weight, forwardRmse and forwardWeight."
     )
     timeCol: _Attribute[str | None] = _Attribute("The column that was taken as the row's time.")
