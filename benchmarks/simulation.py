@@ -14,7 +14,7 @@ from spark_dkrr.dgcv.mean import projection_points
 from spark_dkrr.dgcv.sweep import goes_by_sums
 from spark_dkrr.engine import connect, folding, rdd
 from spark_dkrr.engine.cluster import reading_tasks
-from spark_dkrr.engine.protocol import lane, lane_count
+from spark_dkrr.engine.protocol import partition_of, partitions_needed
 from spark_dkrr.members import budget
 from spark_dkrr.members.local import cells, nystroem
 from spark_dkrr.policy import local as local_policy
@@ -64,7 +64,7 @@ class Simulation:
 
     def hold(self, count, batch, size):
         if not self.connect:
-            return Held(lane_count(count, batch, self.parallelism), count, batch, size)
+            return Held(partitions_needed(count, batch, self.parallelism), count, batch, size)
         held = Held(connect.partition_count(count, batch, self.parallelism), count, batch, size)
         self.stage(held.partitions)  # Filling a DataFrame's cache is a stage of its own.
         return held
@@ -78,7 +78,7 @@ class Simulation:
             self.stage(held.partitions, held.bytes * touched / held.partitions)
             self.stage(connect.map_tasks(first, held.batch, self.parallelism), 0, collected)
         else:
-            touched = len({lane(k, held.batch, self.parallelism) for k in range(first)})
+            touched = len({partition_of(k, held.batch, self.parallelism) for k in range(first)})
             self.stage(touched, held.bytes * touched / held.partitions, collected)
 
     def fold(self, held, size, declared=folding.SUM_BYTES, total=None):
@@ -112,7 +112,7 @@ class Simulation:
 
     def describe(self, held):
         moments = 40 * (self.width + 1)
-        if held.count > subsets.MOST_DESCRIBED:
+        if held.count > subsets.MAX_COLLECTED_SUMMARIES:
             self.fold(held, moments, total=24 * held.count)
         else:
             self.map(held, (24 + moments) * held.count)
@@ -147,7 +147,7 @@ class Simulation:
         self.counts["driver"] += 8 * (scored * self.width + len(sizes))
         self.fold(held, 8 * scored * columns, 8 * scored * columns)
 
-    def mean(self, held, sizes, settings, sweeps, most):
+    def mean(self, held, sizes, settings, sweeps, max_centers):
         self.begin("tuning")
         scored = division.validation_limit(sizes, sizes, settings.division)
         self.first_rows(held, sizes, scored)
@@ -156,7 +156,7 @@ class Simulation:
         self.begin("the chosen mean")
         self.first_rows(held, sizes, max_held_out_rows(self.width))
         scored = min(
-            sum(sizes), max_held_out_rows(self.width) + projection_points(most, self.width)
+            sum(sizes), max_held_out_rows(self.width) + projection_points(max_centers, self.width)
         )
         self.sweep(held, sizes, scored, 1)
         self.first_rows(held, sizes, scored)
@@ -205,13 +205,13 @@ class Simulation:
         return sum(self.passes.values(), Counter())
 
 
-def simulate(engine, preset, rows, cores=512, width=10, most=50_000):
+def simulate(engine, preset, rows, cores=512, width=10, max_centers=50_000):
     simulation = Simulation(engine, cores, rows, width)
     sizes = division.even_sizes(rows, division.default_count(rows))
     held = simulation.form_subsets(sizes)
     if preset == "paper":
         sweeps = [bandwidths * len(FIRST_EXPONENTS) for bandwidths in SWEEPS]
-        simulation.mean(held, sizes, Settings(max_centers=most), sweeps, most)
+        simulation.mean(held, sizes, Settings(max_centers=max_centers), sweeps, max_centers)
     else:
         simulation.accurate(held, sizes, Settings())
     return simulation

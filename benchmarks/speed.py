@@ -72,7 +72,7 @@ def search(spark, folder, with_kernel_ridge=False):
     # The model's centres are the scaled rows, subset by subset.
     centres, scaled = (
         model._model.predictor.mean.expansion.centres,
-        model._model.predictor.mean.space.scaling(x),
+        model._model.predictor.mean.coordinates.scaling(x),
     )
     labels = np.empty(len(y))
     labels[np.lexsort(centres.T)] = (y - y.mean())[np.lexsort(scaled.T)]

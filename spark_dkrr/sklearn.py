@@ -20,7 +20,7 @@ from spark_dkrr.engine.local import LocalEngine
 from spark_dkrr.errors import DataError, ParameterError, suggest
 from spark_dkrr.fit.arrays import fit_frame
 from spark_dkrr.kernels import Array
-from spark_dkrr.ml.predicting import Predicting
+from spark_dkrr.ml.local_prediction import LocalPrediction
 from spark_dkrr.ml.specs import DEFAULTS, PARAM_NAMES, SPECS, ParamValues
 from spark_dkrr.model.model import Model
 from spark_dkrr.model.record import Record, snake_case
@@ -443,7 +443,7 @@ class KernelRidgeRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         return {"allow_nan": self.handle_invalid == "impute", "X_types": ["2darray", "string"]}
 
 
-class _FittedModel(Predicting):
+class _FittedModel(LocalPrediction):
     """A model with the Param values that it was fitted with."""
 
     def __init__(self, model: Model, params: ParamValues) -> None:

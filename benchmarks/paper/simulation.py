@@ -16,7 +16,7 @@ from spark_dkrr.job.demo import NOISE, truth
 from spark_dkrr.kernels import make_kernel
 from spark_dkrr.linalg.block import Block
 from spark_dkrr.linalg.ridge import ridge_path
-from spark_dkrr.linalg.solvers.choice import Need
+from spark_dkrr.linalg.solvers.choice import LeverageOutput
 from spark_dkrr.linalg.tiles import expand
 
 SWEPT_ROWS = 4096
@@ -73,7 +73,7 @@ def predictions(x, y, kernel, grid, count):
 
     def fit(_, block):
         block = block._replace(v=block.w)
-        path = ridge_path(kernel, block, grid, Need.TRACE)
+        path = ridge_path(kernel, block, grid, LeverageOutput.TRACE)
         best = criteria.lowest(criteria.sub_gcv(block, path))
         coefficients = path.coefficients[None][..., [*range(len(grid)), best]]
         return coefficients, (path.residual_dof, grid[best])
@@ -101,7 +101,9 @@ def trial(x, y, exact, kernel, grid, count, shares=()):
     def by_dgcv(scored):
         rows = len(y) // count * scored
         errors = np.mean((y[:rows, None] - fitted[:rows, :-1]) ** 2, axis=0)
-        one_minus_leverage = criteria.freedom(residual_dof[:scored].sum(axis=0), rows, count)
+        one_minus_leverage = criteria.one_minus_mean_leverage(
+            residual_dof[:scored].sum(axis=0), rows, count
+        )
         scores = criteria.dgcv(errors, one_minus_leverage)
         best = criteria.lowest(scores)
         return Outcome(losses[best], grid[best], scores[best])

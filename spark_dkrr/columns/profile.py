@@ -144,7 +144,7 @@ class Profile:
         """Return `count` as a share of the cells that are not missing."""
         return count / max(self.present, 1)
 
-    def absorb(self, other: Profile) -> Profile:
+    def add(self, other: Profile) -> Profile:
         """Add the counts of `other` to this profile, and return it."""
         self.rows += other.rows
         self.present += other.present
@@ -160,7 +160,7 @@ class Profile:
         if len(self.values) > 2 * _COUNTED_VALUES:
             self.values = Counter(dict(self.values.most_common(_COUNTED_VALUES)))
         for unit, amounts in other.units.items():
-            self.units.setdefault(unit, Profile()).absorb(amounts)
+            self.units.setdefault(unit, Profile()).add(amounts)
         return self
 
     def main_units(self) -> list[str]:
@@ -176,7 +176,7 @@ class Profile:
 
     def in_unit(self, unit: str) -> Profile:
         """Return the profile that the column would have if the cells in `unit` had no unit."""
-        merged = Profile().absorb(self).absorb(self.units.get(unit, Profile()))
+        merged = Profile().add(self).add(self.units.get(unit, Profile()))
         unreadable = self.reading("unit").unreadable
         for mark in numbers.DECIMAL_MARKS:
             merged.readings[mark] = replace(merged.reading(mark), unreadable=unreadable)
@@ -295,10 +295,10 @@ def profile_batches(
     profiles = [Profile() for _ in columns]
     for batch in batches:
         for profile, column, cells in zip(profiles, columns, batch, strict=True):
-            profile.absorb(profile_cells(column, cells, codes))
+            profile.add(profile_cells(column, cells, codes))
     return profiles
 
 
 def add_profiles(left: list[Profile], right: list[Profile]) -> list[Profile]:
     """Add two results of `profile_batches`. The left one is changed."""
-    return [total.absorb(other) for total, other in zip(left, right, strict=True)]
+    return [total.add(other) for total, other in zip(left, right, strict=True)]

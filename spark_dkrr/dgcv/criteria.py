@@ -16,7 +16,9 @@ def mean_square(rows: Block, residuals: Array) -> Array:
     return result
 
 
-def freedom(residual_dof: Array, validation_weight: float, subset_count: int) -> Array:
+def one_minus_mean_leverage(
+    residual_dof: Array, validation_weight: float, subset_count: int
+) -> Array:
     """Return one minus the mean leverage of the averaged model: the root of dGCV's denominator.
 
     The paper writes it `1 - Σ_k tr(A_kk W_k) / (N m)`. With `residual_dof = Σ v_i (1 - A_ii)` and
@@ -41,7 +43,7 @@ def cp(mean_squared_residual: Array, one_minus_leverage: Array, noise_variance: 
 
 def sub_gcv(block: Block, path: RidgePath) -> Array:
     """Return the classical GCV of one subset's fit, which is dGCV with m = 1."""
-    one_minus_leverage = freedom(path.residual_dof, block.v.sum(), 1)
+    one_minus_leverage = one_minus_mean_leverage(path.residual_dof, block.v.sum(), 1)
     return dgcv(mean_square(block, path.residuals), one_minus_leverage)
 
 

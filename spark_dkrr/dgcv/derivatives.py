@@ -53,7 +53,7 @@ class LocalSystem:
         """Return `M⁻¹ right`."""
         return substitute(self.factor, right)
 
-    def slack_terms(self) -> tuple[float, Array, Array]:
+    def residual_dof_terms(self) -> tuple[float, Array, Array]:
         """Return the residual degrees of freedom `d`, the inverse `M⁻¹`, and `P = M⁻¹ C M⁻¹`.
 
         With `C = diag(v) R`, `d = Σ v_i (1 - A_ii) = tr(C M⁻¹)`. A small change `E` of `M` changes
@@ -78,7 +78,7 @@ class _ResidualDof:
     def __init__(self, system: LocalSystem, kernel_first: Sequence[Array]) -> None:
         self._ridge = system.ridge
         self._kernel_first = kernel_first
-        self.value, inverse, self._p = system.slack_terms()
+        self.value, inverse, self._p = system.residual_dof_terms()
         #: `tr(P M_a)` for each variable.
         self._traces = np.array(
             [self._ridge @ np.diag(self._p), *(np.vdot(self._p, k_a) for k_a in kernel_first)]

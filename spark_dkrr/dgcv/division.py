@@ -111,4 +111,4 @@ def divided(source: Input, division: Division, centre: bool) -> Iterator[list[Su
             subsets_by_m.append(Subsets.of(engine, parts, sizes, centre))
         smallest_m = subsets_by_m[0]
         limit = validation_limit(smallest_m.sizes, smallest_m.scorable_rows, division)
-        yield [subsets.validating(limit) for subsets in subsets_by_m]
+        yield [subsets.with_validation_rows(limit) for subsets in subsets_by_m]

@@ -92,7 +92,7 @@ class GridSearch:
         self._kernel = kernel
         self.given = given
         subsets = scorer.subsets
-        sample = subsets.view.scaling(subsets.sample)
+        sample = subsets.preprocessing.scaling(subsets.sample)
 
         has_bandwidth = kernel.get_bandwidth() is not None
         self._bandwidth_is_automatic = has_bandwidth and given.bandwidth is None

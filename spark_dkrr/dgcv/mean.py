@@ -13,10 +13,10 @@ from spark_dkrr.dgcv.sweep import sweep
 from spark_dkrr.kernels import Array, Kernel
 from spark_dkrr.linalg.block import Block, copies
 from spark_dkrr.linalg.expansion import Expansion
-from spark_dkrr.linalg.projection import MOST_CENTRES, Projection, Projector
+from spark_dkrr.linalg.projection import MAX_PROJECTION_CENTRES, Projection, Projector
 from spark_dkrr.linalg.ridge import ridge_path
 from spark_dkrr.linalg.shuffle import generator
-from spark_dkrr.linalg.solvers.choice import Need
+from spark_dkrr.linalg.solvers.choice import LeverageOutput
 from spark_dkrr.linalg.tiles import expand
 from spark_dkrr.policy import mean as policy
 
@@ -27,12 +27,12 @@ _CENTRE_STREAM = 3
 
 
 class AveragedFit(NamedTuple):
-    """f(x) = (1 / m) Σ_k f_k(x), in the space and the units of the subsets' view."""
+    """f(x) = (1 / m) Σ_k f_k(x), in the space and the units of the subsets' preprocessing."""
 
     expansion: Expansion
     #: The mean trace of the hat matrices of the subsets that have held-out rows.
     degrees_of_freedom: float
-    #: The held-out rows in that view, and what the model predicts for each without it.
+    #: The held-out rows, so preprocessed, and what the model predicts for each without it.
     rows: Block
     held_out: Array
     #: How a bounded mean differs from the exact one on those rows.
@@ -52,7 +52,7 @@ class _SubsetFit(NamedTuple):
 
 def projection_points(max_centers: int, width: int) -> int:
     """The number of rows at which a bounded mean is fitted to the exact one."""
-    wanted = policy.POINTS_PER_CENTRE * min(max_centers, MOST_CENTRES)
+    wanted = policy.POINTS_PER_CENTRE * min(max_centers, MAX_PROJECTION_CENTRES)
     return max(policy.MIN_PROJECTION_POINTS, min(wanted, _MAX_POINT_NUMBERS // width))
 
 
@@ -73,7 +73,7 @@ def fit_mean(
     centre_limit = max_centers or choice.subsets.rows
     is_exact = choice.subsets.rows <= centre_limit
     point_count = 0 if is_exact else projection_points(centre_limit, choice.subsets.width)
-    subsets = choice.subsets.validating(held_count + point_count, weighted=False)
+    subsets = choice.subsets.with_validation_rows(held_count + point_count, weighted=False)
 
     reg_params = choice.best.subset_reg_params()
     if reg_param or reg_params is None:
@@ -85,7 +85,7 @@ def fit_mean(
     result = sweep(subsets, fit, partial(expand, [kernel]), 1, numbers_per_row)
     centres, coefficients, shifts, traces = zip(*result.extras, strict=True)
 
-    rows = subsets.view(held_out_rows)
+    rows = subsets.preprocessing(held_out_rows)
     predictions = result.predictions[0, :, 0]
     held_out = predictions[:held_count] - np.concatenate(shifts) / m
     degrees_of_freedom = float(np.nanmean(traces))
@@ -98,7 +98,9 @@ def fit_mean(
     random = generator(0, _CENTRE_STREAM)
     projector = Projector(kernel, points, predictions[-point_count:].take, check, random)
     tolerance = policy.PROJECTION_TOLERANCE * float(np.sqrt(np.nanmean((rows.y - held_out) ** 2)))
-    projection = projector.smallest(min(centre_limit, MOST_CENTRES, point_count // 2), tolerance)
+    projection = projector.smallest(
+        min(centre_limit, MAX_PROJECTION_CENTRES, point_count // 2), tolerance
+    )
     held_out = held_out + projection.errors
     return AveragedFit(projection.expansion, degrees_of_freedom, rows, held_out, projection)
 
@@ -114,15 +116,15 @@ def _fit_subset(
 ) -> tuple[Array, _SubsetFit | None]:
     """The coefficients for the sweep, and what the driver needs, if anything."""
     is_held_out = block.key < held_count
-    need = Need.DIAGONAL if is_held_out.any() else Need.NOTHING
-    path = ridge_path(kernel, block, reg_params[[subset]], need)
+    leverage_output = LeverageOutput.DIAGONAL if is_held_out.any() else LeverageOutput.NONE
+    path = ridge_path(kernel, block, reg_params[[subset]], leverage_output)
     if not (is_exact or is_held_out.any()):
         return path.coefficients[None], None
     shifts = np.zeros(0)
     trace = np.nan
-    if is_held_out.any() and path.slack_diagonal is not None:
+    if is_held_out.any() and path.one_minus_leverage is not None:
         shifts = path.loo_shift(copies(block) if with_copies else None)[is_held_out, 0]
-        trace = float((1 - path.slack_diagonal).sum())
+        trace = float((1 - path.one_minus_leverage).sum())
     sent = slice(None if is_exact else 0)
     return path.coefficients[None], _SubsetFit(
         block.x[sent], path.coefficients[sent, 0], shifts, trace

@@ -80,7 +80,7 @@ def _evaluate(scorer: Scorer, family: Kernel, position: Array) -> tuple[descent.
             rows, predictions, residual_dof, m, variables
         )
         error = criteria.mean_square(rows, rows.y[:, None] - predictions[:, :1])
-        one_minus_leverage = criteria.freedom(residual_dof[:1], rows.v.sum(), m)
+        one_minus_leverage = criteria.one_minus_mean_leverage(residual_dof[:1], rows.v.sum(), m)
         score = criteria.dgcv(error, one_minus_leverage)
     point = descent.Point(position, value, gradient, hessian)
     return point, Curve(kernel, np.array([reg_param]), score, error, one_minus_leverage)

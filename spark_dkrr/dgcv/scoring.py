@@ -16,7 +16,7 @@ from spark_dkrr.engine.protocol import Task
 from spark_dkrr.kernels import Array, Kernel
 from spark_dkrr.linalg.block import NUMBER_BYTES, Block, copies
 from spark_dkrr.linalg.ridge import ridge_path
-from spark_dkrr.linalg.solvers.choice import Need
+from spark_dkrr.linalg.solvers.choice import LeverageOutput
 from spark_dkrr.linalg.tiles import FLOAT32_TOLERANCE, expand, float32_error, spans
 
 #: The name of the criterion that leaves out each row together with its exact copies.
@@ -126,19 +126,19 @@ def _fit_subset(
     """Return a subset's coefficients at every grid point, and its leverages if it is scored."""
     is_validation_row = block.v > 0
     if not is_validation_row.any():
-        need = Need.NOTHING
+        leverage_output = LeverageOutput.NONE
     elif criterion in _LEAVE_ONE_OUT:
-        need = Need.DIAGONAL
+        leverage_output = LeverageOutput.DIAGONAL
     else:
-        need = Need.TRACE
-    paths = [ridge_path(kernel, block, reg_params, need) for kernel in kernels]
+        leverage_output = LeverageOutput.TRACE
+    paths = [ridge_path(kernel, block, reg_params, leverage_output) for kernel in kernels]
     coefficients = np.stack([path.coefficients for path in paths])
-    if need == Need.NOTHING:
+    if leverage_output == LeverageOutput.NONE:
         return coefficients, None
 
     residual_dof = np.stack([path.residual_dof for path in paths])
     loo_growth = None
-    if need == Need.DIAGONAL:
+    if leverage_output == LeverageOutput.DIAGONAL:
         copy_counts = copies(block) if criterion == LOO_OF_COPIES else None
         loo_growth = np.stack([path.loo_shift(copy_counts)[is_validation_row] for path in paths])
     return coefficients, _Leverages(residual_dof, loo_growth)
@@ -175,7 +175,7 @@ def _score_subset_alone(
         block = block._replace(v=np.ones(block.size))
     results = []
     for kernel in kernels:
-        path = ridge_path(kernel, block, reg_params, Need.TRACE)
+        path = ridge_path(kernel, block, reg_params, LeverageOutput.TRACE)
         gcv = criteria.sub_gcv(block, path)
         error = criteria.mean_square(block, path.residuals)
         one_minus_leverage = path.residual_dof / block.v.sum()
@@ -245,7 +245,7 @@ class Scorer:
         residuals = rows.y[:, None] - result.predictions
         errors = criteria.mean_square(rows, residuals)
         residual_dof = np.sum([subset.residual_dof for subset in result.extras], axis=0)
-        one_minus_leverage = criteria.freedom(residual_dof, rows.v.sum(), m)
+        one_minus_leverage = criteria.one_minus_mean_leverage(residual_dof, rows.v.sum(), m)
 
         if self._criterion in _LEAVE_ONE_OUT:
             # Leaving a row out changes the fit of its subset alone, which is 1 / m of the mean.

@@ -23,11 +23,11 @@ class Candidate(NamedTuple):
     kernel: Kernel
     scaling: Scaling
     #: A guess of the bandwidth, which replaces the one from the median distance.
-    middle: float | None = None
+    bandwidth_guess: float | None = None
     #: Whether that guess is final, so that only λ is tuned.
-    settled: bool = False
+    is_bandwidth_fixed: bool = False
     #: A guess of λ, around which a short grid replaces the wide one.
-    reg_param: float | None = None
+    reg_param_guess: float | None = None
 
 
 class Choice(NamedTuple):
@@ -96,11 +96,13 @@ def _tune_candidate(
 ) -> Choice:
     """Tune one kernel on a grid, and then by Newton-Raphson if that is asked for."""
     axes = tuning.axes
-    if candidate.settled:
-        axes = axes._replace(bandwidth=candidate.middle)
+    if candidate.is_bandwidth_fixed:
+        axes = axes._replace(bandwidth=candidate.bandwidth_guess)
     scorer = Scorer(subsets.scaled(candidate.scaling), tuning.criterion._replace(name=criterion))
     use_newton = tuning.newton and criterion == "dgcv"
-    grid = GridSearch(scorer, candidate.kernel, axes, candidate.middle, candidate.reg_param)
+    grid = GridSearch(
+        scorer, candidate.kernel, axes, candidate.bandwidth_guess, candidate.reg_param_guess
+    )
     grid.run(refine=not use_newton)
 
     curves = list(grid.curves)

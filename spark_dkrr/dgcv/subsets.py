@@ -32,10 +32,10 @@ from spark_dkrr.policy import dgcv as policy
 # A subsample is regrouped and not fitted as it stands, so its parts need only be worth a task.
 _SUBSAMPLE_PART_ROWS = 4000
 #: Beyond this many subsets, the executors merge their moments before the driver gets them.
-MOST_DESCRIBED = 1024
+MAX_COLLECTED_SUMMARIES = 1024
 
 
-class View(NamedTuple):
+class Preprocessing(NamedTuple):
     """The preprocessing that a task applies to a stored subset before it works on it."""
 
     scaling: Scaling
@@ -44,7 +44,7 @@ class View(NamedTuple):
     #: What the sample weights are divided by, so that their mean over all rows is 1.
     mean_weight: float
     #: Rows at positions below this are the validation rows. The others get a `v` of zero.
-    limit: int
+    validation_limit: int
     #: Whether the validation weights apply. If not, all validation rows count alike.
     weighted: bool = True
 
@@ -54,7 +54,7 @@ class View(NamedTuple):
             x=self.scaling(block.x),
             y=block.y - self.intercept,
             w=block.w / self.mean_weight,
-            v=np.where(block.key < self.limit, validation_weights, 0.0),
+            v=np.where(block.key < self.validation_limit, validation_weights, 0.0),
             key=block.key,
         )
 
@@ -114,7 +114,7 @@ def _summarize_all(parts: Parts[Block], count: int, rows: int) -> _Summary:
     def summarize_batch(blocks: Iterator[Block]) -> _Summary | None:
         return _merge_summaries(*map(summarize, _within(rows, blocks)))
 
-    if count <= MOST_DESCRIBED:
+    if count <= MAX_COLLECTED_SUMMARIES:
         summary = _merge_summaries(*parts.map(lambda task, block: summarize(block), range(count)))
     else:
         summary = parts.fold(summarize_batch, _merge_summaries)
@@ -124,16 +124,19 @@ def _summarize_all(parts: Parts[Block], count: int, rows: int) -> _Summary:
 
 
 def _map_task(
-    function: Callable[[Task, Block], R], view: View, task: Task, block: Block
+    function: Callable[[Task, Block], R], preprocessing: Preprocessing, task: Task, block: Block
 ) -> tuple[int, int, R]:
     """Return a subset's id, its checksum, and `function` of the preprocessed subset."""
     # A kernel that overflows gives a score that is not finite, which the search handles.
     with np.errstate(all="ignore"):
-        return task.id, block.checksum(), function(task, view(block))
+        return task.id, block.checksum(), function(task, preprocessing(block))
 
 
 def _fold_task(
-    function: Callable[[Iterator[Block]], R], view: View, rows: int, blocks: Iterator[Block]
+    function: Callable[[Iterator[Block]], R],
+    preprocessing: Preprocessing,
+    rows: int,
+    blocks: Iterator[Block],
 ) -> tuple[int, R]:
     """Return the sum of some subsets' checksums, and `function` of the preprocessed subsets."""
     checksums = []
@@ -141,7 +144,7 @@ def _fold_task(
     def preprocessed() -> Iterator[Block]:
         for block in _within(rows, blocks):
             checksums.append(block.checksum())
-            yield view(block)
+            yield preprocessing(block)
 
     with np.errstate(all="ignore"):
         result = function(preprocessed())
@@ -178,7 +181,7 @@ class Subsets:
     sample: Array
     sample_labels: Array
     checksums: tuple[int, ...]
-    view: View
+    preprocessing: Preprocessing
     #: Whether the model's size is bounded, so that its coefficients should stay off the driver.
     bounded: bool = False
 
@@ -194,11 +197,11 @@ class Subsets:
         subset_order = np.argsort(summary.first_positions)
         sample = summary.sample[np.argsort(summary.sample_positions)]
         features = np.ascontiguousarray(sample[:, :-1])
-        view = View(
+        preprocessing = Preprocessing(
             scaling=Scaling.identity(features.shape[1]),
             intercept=float(summary.moments.mean[-1]) if centre else 0.0,
             mean_weight=summary.moments.weight / rows,
-            limit=rows,
+            validation_limit=rows,
         )
         return Subsets(
             engine=engine,
@@ -209,7 +212,7 @@ class Subsets:
             sample=features,
             sample_labels=sample[:, -1],
             checksums=tuple(summary.checksums[subset_order].tolist()),
-            view=view,
+            preprocessing=preprocessing,
         )
 
     @property
@@ -225,7 +228,7 @@ class Subsets:
     @property
     def width(self) -> int:
         """The number of features after scaling."""
-        return len(self.view.scaling.offset)
+        return len(self.preprocessing.scaling.offset)
 
     @property
     def label_deviation(self) -> float:
@@ -238,7 +241,7 @@ class Subsets:
         A kernel on [0, 1] gets each feature's range mapped to that, and any other gets z-scores.
         """
         if not standardize:
-            return Scaling.identity(self.view.scaling.width)
+            return Scaling.identity(self.preprocessing.scaling.width)
         moments = self.moments
         if on_unit_interval(kernel):
             offset = moments.low
@@ -252,30 +255,35 @@ class Subsets:
 
     def scaled(self, scaling: Scaling) -> Subsets:
         """Return these subsets with `scaling` in place of their present one."""
-        return replace(self, view=self.view._replace(scaling=scaling))
+        return replace(self, preprocessing=self.preprocessing._replace(scaling=scaling))
 
     def centred(self) -> Subsets:
         """Return these subsets with the label's mean subtracted."""
-        return replace(self, view=self.view._replace(intercept=float(self.moments.mean[-1])))
+        return replace(
+            self, preprocessing=self.preprocessing._replace(intercept=float(self.moments.mean[-1]))
+        )
 
-    def validating(self, limit: int, weighted: bool = True) -> Subsets:
+    def with_validation_rows(self, limit: int, weighted: bool = True) -> Subsets:
         """Return these subsets with their first `limit` rows as the validation rows."""
-        return replace(self, view=self.view._replace(limit=limit, weighted=weighted))
+        return replace(
+            self,
+            preprocessing=self.preprocessing._replace(validation_limit=limit, weighted=weighted),
+        )
 
-    def leading(self, count: int) -> Subsets:
+    def first(self, count: int) -> Subsets:
         """Return the first `count` subsets. The moments and the sample stay those of all rows."""
         if count >= self.count:
             return self
         return replace(
             self,
-            parts=self.parts.leading(count),
+            parts=self.parts.first(count),
             sizes=self.sizes[:count],
             scorable_rows=self.scorable_rows[:count],
             checksums=self.checksums[:count],
         )
 
     @contextmanager
-    def thinned(self, max_rows: int) -> Iterator[Subsets]:
+    def subsampled(self, max_rows: int) -> Iterator[Subsets]:
         """Hold a subsample of up to `max_rows` as new subsets, with the same preprocessing.
 
         Every subset gives the same share of its rows.
@@ -294,7 +302,10 @@ class Subsets:
         sizes = [span.stop - span.start for span in spans(max_rows, _SUBSAMPLE_PART_ROWS)]
         parts = self.parts.regroup(split, by_key, len(sizes))
         try:
-            yield replace(Subsets.of(self.engine, parts, sizes, centre=False), view=self.view)
+            yield replace(
+                Subsets.of(self.engine, parts, sizes, centre=False),
+                preprocessing=self.preprocessing,
+            )
         finally:
             parts.release()
 
@@ -304,7 +315,7 @@ class Subsets:
         self, function: Callable[[Task, Block], R], ids: Sequence[int], slices: int = 1
     ) -> list[R]:
         """Return `function` of each chosen subset after preprocessing, as `Parts.map` does."""
-        results = self.parts.map(partial(_map_task, function, self.view), ids, slices)
+        results = self.parts.map(partial(_map_task, function, self.preprocessing), ids, slices)
         if any(checksum != self.checksums[subset] for subset, checksum, _ in results):
             raise _input_changed()
         return [result for _, _, result in results]
@@ -319,7 +330,7 @@ class Subsets:
 
         The subsets are preprocessed, and a batch may be empty.
         """
-        on_batch = partial(_fold_task, function, self.view, self.rows)
+        on_batch = partial(_fold_task, function, self.preprocessing, self.rows)
         total = self.parts.fold(on_batch, partial(_add_with_checksums, add), size)
         if total is None:
             raise _input_changed()
@@ -336,9 +347,11 @@ class Subsets:
 
     def validation_ids(self) -> list[int]:
         """Return the ids of the subsets that hold validation rows."""
-        starting_below_limit = int(np.searchsorted(starts(self.sizes), self.view.limit))
+        starting_below_limit = int(
+            np.searchsorted(starts(self.sizes), self.preprocessing.validation_limit)
+        )
         ids = range(min(starting_below_limit, self.count))
-        if not self.view.weighted:
+        if not self.preprocessing.weighted:
             return list(ids)
         return [subset for subset in ids if self.scorable_rows[subset]]
 

@@ -32,7 +32,7 @@ Fit = Callable[[int, Block], tuple[Array, R | None]]
 Predict = Callable[[Array, Array, Array], Array]
 
 # The driver handles waves in turn, so beyond this many the executors are the better route.
-_MOST_WAVES = 4
+_MAX_WAVES = 4
 # On that route each task holds all validation rows and predictions, which may fill this many waves.
 _MAX_VALIDATION_WAVES = 2
 # With fewer pairs of a row and a centre, a slice saves less than another task costs.
@@ -63,7 +63,7 @@ def sweep(
     Such extras can only come through the driver.
     """
     numbers_per_row = subsets.width + columns
-    validation_rows = min(subsets.view.limit, subsets.rows)
+    validation_rows = min(subsets.preprocessing.validation_limit, subsets.rows)
     if not kept_columns and goes_by_sums(
         subsets.engine, subsets.sizes, validation_rows, numbers_per_row, subsets.bounded
     ):
@@ -80,7 +80,7 @@ def takes_sums(engine: Engine, sizes: Sequence[int], numbers_per_row: int, bound
     if bounded:
         return True
     subsets_per_wave = wave_size(engine, NUMBER_BYTES * numbers_per_row * max(sizes))
-    return len(sizes) > _MOST_WAVES * subsets_per_wave
+    return len(sizes) > _MAX_WAVES * subsets_per_wave
 
 
 def goes_by_sums(

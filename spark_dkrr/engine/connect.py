@@ -26,7 +26,7 @@ from pyspark.sql import functions as F
 from spark_dkrr.engine import storage
 from spark_dkrr.engine.cluster import MAX_CORES, executor_limits, parallelism, settings_of
 from spark_dkrr.engine.folding import SUM_BYTES, fold_tasks, tree
-from spark_dkrr.engine.protocol import Parts, Piece, R, Shared, T, Task, lane_count
+from spark_dkrr.engine.protocol import Parts, Piece, R, Shared, T, Task, partitions_needed
 from spark_dkrr.engine.publish import publish
 from spark_dkrr.engine.worker import (
     ITEM_SCHEMA,
@@ -80,7 +80,7 @@ def spare_scratch(folder: str | None) -> Iterator[None]:
 def partition_count(count: int, batch: int, cores: int) -> int:
     """Return the number of partitions that hold `count` parts, of which `batch` may share one."""
     affordable = _PARTITIONS_PER_CORE * cores + count // _PARTS_PER_FURTHER_PARTITION
-    return min(lane_count(count, batch, cores), affordable, _MAX_PARTITIONS)
+    return min(partitions_needed(count, batch, cores), affordable, _MAX_PARTITIONS)
 
 
 def map_tasks(calls: int, batch: int, cores: int) -> int:
@@ -349,7 +349,7 @@ class ConnectParts(Parts[T]):
         derived = _map_to_items(self._frame, partial(derive_items, function))
         return replace(self, _frame=derived).persisted()
 
-    def leading(self, count: int) -> Parts[T]:
+    def first(self, count: int) -> Parts[T]:
         engine = self._engine
         id_count = None if self._count is None else min(count, self._count)
         partitions = partition_count(id_count or count, 1, engine.parallelism)

@@ -23,7 +23,7 @@ def fold_tasks(partitions: int, items: int, cores: int) -> int:
     return min(partitions, max(_TASKS_PER_CORE * cores, items // _ITEMS_PER_TASK))
 
 
-def fan(sum_bytes: int) -> int:
+def fan_in(sum_bytes: int) -> int:
     """Return how many sums one task of the tree adds up."""
     sums_that_fit = _TREE_TASK_BYTES // max(1, sum_bytes)
     return max(_MIN_FAN_IN, min(sums_that_fit, _MAX_FAN_IN))
@@ -38,6 +38,6 @@ def tree(tasks: int, sum_bytes: int, wave_bytes: int) -> list[int]:
     max_driver_sums = max(1, min(sums_in_a_wave, _MAX_FAN_IN))
     levels = []
     while tasks > max_driver_sums:
-        tasks = ceil(tasks / fan(sum_bytes))
+        tasks = ceil(tasks / fan_in(sum_bytes))
         levels.append(tasks)
     return levels

@@ -99,7 +99,7 @@ class LocalParts(Parts[T]):
         derived = self.map(lambda task, item: (task.id, function(task.id, item)))
         return LocalParts(self.engine, dict(derived))
 
-    def leading(self, count: int) -> Parts[T]:
+    def first(self, count: int) -> Parts[T]:
         items = {part_id: item for part_id, item in self.items.items() if part_id < count}
         return LocalParts(self.engine, items)
 

@@ -80,7 +80,7 @@ class Parts(Protocol[T_co]):
         They are lazy, so keep these parts until the new ones have been mapped once.
         """
 
-    def leading(self, count: int) -> Parts[T_co]:
+    def first(self, count: int) -> Parts[T_co]:
         """Return a view of the items with ids below `count`. It needs no `release`."""
 
     def fold(
@@ -128,7 +128,7 @@ def in_tasks(engine: Engine, jobs: Sequence[Callable[[], R]]) -> list[R]:
         return engine.run(lambda index: shared.value[index](), len(jobs))
 
 
-def lane(part_id: int, batch: int, cores: int) -> int:
+def partition_of(part_id: int, batch: int, cores: int) -> int:
     """Return the partition of a part, where up to `batch` parts share one.
 
     Consecutive ids go to different partitions, so that any run of them uses all cores. With
@@ -138,10 +138,10 @@ def lane(part_id: int, batch: int, cores: int) -> int:
     return group * cores + part_id % cores
 
 
-def lane_count(count: int, batch: int, cores: int) -> int:
+def partitions_needed(count: int, batch: int, cores: int) -> int:
     """Return the number of partitions that the ids below `count` take."""
     last_ids = range(max(0, count - cores), count)
-    return 1 + max(lane(part_id, batch, cores) for part_id in last_ids)
+    return 1 + max(partition_of(part_id, batch, cores) for part_id in last_ids)
 
 
 def wave_size(engine: Engine, item_bytes: int) -> int:

@@ -18,7 +18,16 @@ from pyspark.sql import DataFrame, SparkSession
 
 from spark_dkrr.engine.cluster import executor_limits, is_local_master, parallelism, settings_of
 from spark_dkrr.engine.folding import SUM_BYTES, fold_tasks, tree
-from spark_dkrr.engine.protocol import Parts, Piece, R, Shared, T, Task, lane, lane_count
+from spark_dkrr.engine.protocol import (
+    Parts,
+    Piece,
+    R,
+    Shared,
+    T,
+    Task,
+    partition_of,
+    partitions_needed,
+)
 from spark_dkrr.engine.worker import (
     ITEM_SCHEMA,
     Item,
@@ -203,7 +212,9 @@ class RddParts(Parts[T]):
         """Return the partitions that may hold these ids. None stands for all ids."""
         if ids is None or not self._count:
             return range(self._rdd.getNumPartitions())
-        return sorted({lane(part_id, self._batch, self._engine.parallelism) for part_id in ids})
+        return sorted(
+            {partition_of(part_id, self._batch, self._engine.parallelism) for part_id in ids}
+        )
 
     def regroup(
         self,
@@ -227,19 +238,19 @@ class RddParts(Parts[T]):
         cores = engine.parallelism
         senders = sending_tasks(self._rdd.getNumPartitions(), self._batch, cores)
         sent = _at_most(self._rdd, senders).mapPartitions(send)
-        partitioner = partial(lane, batch=batch, cores=cores)
-        placed = sent.partitionBy(lane_count(count, batch, cores), partitioner)
+        partitioner = partial(partition_of, batch=batch, cores=cores)
+        placed = sent.partitionBy(partitions_needed(count, batch, cores), partitioner)
         return RddParts(engine, engine.persist(placed.mapPartitions(receive)), count, batch)
 
     def derive(self, function: Callable[[int, T], R]) -> Parts[R]:
         derived = self._rdd.mapPartitions(partial(derive_items, function))
         return RddParts(self._engine, self._engine.persist(derived), self._count, self._batch)
 
-    def leading(self, count: int) -> Parts[T]:
+    def first(self, count: int) -> Parts[T]:
         rdd = self._rdd
         id_count = min(count, self._count)
         if id_count:
-            partitions = lane_count(id_count, self._batch, self._engine.parallelism)
+            partitions = partitions_needed(id_count, self._batch, self._engine.parallelism)
             rdd = _first_partitions(rdd, partitions)
         chosen = rdd.filter(lambda item: item[0] < count)
         return RddParts(self._engine, chosen, id_count, self._batch)

@@ -13,7 +13,7 @@ from spark_dkrr.dgcv.mean import projection_points
 from spark_dkrr.dgcv.settings import as_tuple
 from spark_dkrr.dgcv.sweep import takes_sums
 from spark_dkrr.engine.protocol import Engine, wave_size
-from spark_dkrr.linalg.projection import MOST_CENTRES
+from spark_dkrr.linalg.projection import MAX_PROJECTION_CENTRES
 from spark_dkrr.linalg.tiles import ROWS
 from spark_dkrr.members.budget import DEFAULT_BYTES, paper_budget, site_bytes
 from spark_dkrr.policy import local as local_policy
@@ -176,7 +176,7 @@ def model_bytes(rows: int, width: int, settings: Settings) -> int:
         return min(_LOCAL_KERNELS * rows, max_centers) * site_bytes(width)
     centres = min(rows, settings.max_centers or rows)
     if centres < rows and not settings.local_experts:
-        centres = min(centres, MOST_CENTRES)
+        centres = min(centres, MAX_PROJECTION_CENTRES)
     return 8 * centres * (width + 1 + _NUMBERS_PER_EXPERT_ROW * _expert_count(settings))
 
 

@@ -11,7 +11,7 @@ from spark_dkrr.dgcv.placement import BUCKET_BYTES, row_bytes
 from spark_dkrr.dgcv.settings import as_tuple
 from spark_dkrr.dgcv.survey import Survey
 from spark_dkrr.dgcv.sweep import goes_by_sums
-from spark_dkrr.engine.folding import fan
+from spark_dkrr.engine.folding import fan_in
 from spark_dkrr.engine.machine import this_machine
 from spark_dkrr.engine.protocol import Engine
 from spark_dkrr.errors import DataError, ParameterError
@@ -173,6 +173,6 @@ def _sweep_bytes(
     one_sum = 8 * scored_rows * grid_points
     # The scored rows are held as a pickle and as an array.
     scored_bytes = 2 * 8 * scored_rows * survey.width
-    with_sums = max(matrix_bytes, fan(one_sum) * one_sum) + _SUM_COPIES * one_sum + scored_bytes
+    with_sums = max(matrix_bytes, fan_in(one_sum) * one_sum) + _SUM_COPIES * one_sum + scored_bytes
     # The last pass of an exact model sends waves all the same.
     return with_sums if is_bounded else max(with_sums, with_waves)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from spark_dkrr.linalg.projection import MOST_CENTRES
+from spark_dkrr.linalg.projection import MAX_PROJECTION_CENTRES
 from spark_dkrr.model.model import Model
 from spark_dkrr.model.predictor import Predictor
 from spark_dkrr.model.record import Record
@@ -58,7 +58,8 @@ def _tight_bound(record: Record) -> list[str]:
     return [
         f"With {bounded['numCenters']:,} centres the model differs from the exact mean by "
         f"{bounded['rmsError']:.3g}, of a held-out RMSE of {record.held_out_rmse:.3g}. Raise "
-        f"maxCenters, which the mean uses up to {MOST_CENTRES:,}, or use preset='accurate'."
+        f"maxCenters, which the mean uses up to {MAX_PROJECTION_CENTRES:,}, "
+        "or use preset='accurate'."
     ]
 
 

@@ -48,7 +48,9 @@ def build_record(data: TrainingData, ensemble: Ensemble, held_out: HeldOut) -> R
         score=choice.best.score,
         scores=choice.records,
         num_subsets=subsets.count,
-        num_validation_subsets=int(np.searchsorted(starts(subsets.sizes), subsets.view.limit)),
+        num_validation_subsets=int(
+            np.searchsorted(starts(subsets.sizes), subsets.preprocessing.validation_limit)
+        ),
         subset_sizes=list(subsets.sizes),
         subset_profile=_subset_profile(mean.search),
         degrees_of_freedom=mean.averaged.degrees_of_freedom,

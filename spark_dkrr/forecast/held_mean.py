@@ -9,12 +9,12 @@ import numpy as np
 
 from spark_dkrr.dgcv.division import default_count
 from spark_dkrr.dgcv.mean import fit_mean
-from spark_dkrr.dgcv.subsets import View
+from spark_dkrr.dgcv.subsets import Preprocessing
 from spark_dkrr.forecast.backtest import Backtest
 from spark_dkrr.forecast.forecaster import Forecaster, TunedForecaster
 from spark_dkrr.kernels import Array, Kernel
 from spark_dkrr.linalg.ridge import ridge_path
-from spark_dkrr.linalg.solvers.choice import Need
+from spark_dkrr.linalg.solvers.choice import LeverageOutput
 from spark_dkrr.linalg.tiles import expand
 from spark_dkrr.members.dgcv_mean.fitting import MeanFit
 from spark_dkrr.members.member import EarlierMembers, Params
@@ -42,7 +42,7 @@ class HeldMean(Forecaster):
             decades = 0
         factors = 10.0 ** np.arange(decades + 1)
         reg_params = choice.reg_param * factors
-        candidate = partial(_forecast, choice.subsets.view, choice.best.kernel, reg_params)
+        candidate = partial(_forecast, choice.subsets.preprocessing, choice.best.kernel, reg_params)
         by_factor = np.concatenate(backtest.predict(data, [candidate]), axis=2)[:, 0]
         errors = np.nan_to_num([rmse(backtest.later_rows, row) for row in by_factor], nan=np.inf)
         best = np.flatnonzero(errors <= (1 + policy.REG_PARAM_TOLERANCE) * errors.min())[-1]
@@ -66,19 +66,19 @@ class HeldMean(Forecaster):
 
 
 def _forecast(
-    view: View, kernel: Kernel, reg_params: Array, fold: BacktestFold, later: Rows
+    preprocessing: Preprocessing, kernel: Kernel, reg_params: Array, fold: BacktestFold, later: Rows
 ) -> Array:
     """For each λ, what the mean of the earlier rows' subsets predicts."""
     intercept = 0.0
-    if view.intercept:
+    if preprocessing.intercept:
         intercept = float(np.average(fold.earlier.y, weights=fold.earlier.w))
-    rows = view._replace(intercept=intercept)(fold.earlier)
-    x = view.scaling(later.x)
+    rows = preprocessing._replace(intercept=intercept)(fold.earlier)
+    x = preprocessing.scaling(later.x)
     m = default_count(rows.size)
     by_subset = []
     for k in range(m):
         subset = rows.take(slice(k, None, m))
-        coefficients = ridge_path(kernel, subset, reg_params, Need.NOTHING).coefficients
+        coefficients = ridge_path(kernel, subset, reg_params, LeverageOutput.NONE).coefficients
         by_subset.append(expand([kernel], x, subset.x, coefficients[None])[0].T)
     predictions: Array = intercept + np.mean(by_subset, axis=0)
     return predictions

@@ -27,8 +27,8 @@ from spark_dkrr.job.reading.table import Table, parsed_once
 from spark_dkrr.job.reading.totals import without_totals
 from spark_dkrr.ml.encoder import FEATURES
 from spark_dkrr.ml.estimator import KernelRidgeRegression
+from spark_dkrr.ml.local_prediction import check_compression
 from spark_dkrr.ml.model import KernelRidgeRegressionModel
-from spark_dkrr.ml.predicting import check_compression
 from spark_dkrr.ml.serving import LocalModel
 from spark_dkrr.model.record import as_json
 from spark_dkrr.report.page import render

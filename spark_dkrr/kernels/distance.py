@@ -12,7 +12,7 @@ _MEDIAN_ROWS = 31
 _EXTRA_ROUNDINGS = 8
 
 
-def middle(z: Array) -> Array:
+def median_point(z: Array) -> Array:
     """Return a central point that outliers do not move: the median of some evenly spaced rows."""
     step = max(1, len(z) // _MEDIAN_ROWS)
     centre: Array = np.median(z[::step], axis=0)
@@ -28,23 +28,24 @@ def _augmented(rows: Array, centre: Array, norm_column: int) -> Array:
     return augmented
 
 
-def lift(x: Array, z: Array) -> tuple[Array, Array]:
+def distance_factors(x: Array, z: Array) -> tuple[Array, Array]:
     """Return matrices `left` and `right` such that `left @ right.T` holds the squared distances.
 
         ‖x - z‖² = (-2x, ‖x‖², 1) · (z, 1, ‖z‖²)
 
     The product loses digits in proportion to the squared norms, so both sides are centred first.
     """
-    centre = middle(z)
+    centre = median_point(z)
     left = _augmented(x, centre, norm_column=-2)
     left[:, :-2] *= -2.0
     right = _augmented(z, centre, norm_column=-1)
     return left, right
 
 
-def snap(squared: Array, left: Array) -> None:
-    """Set to zero the squared distances that are only rounding error. `left` is that of `lift`.
+def zero_rounding_errors(squared: Array, left: Array) -> None:
+    """Set to zero the squared distances that are only rounding error.
 
+    `left` is the first matrix of `distance_factors`.
     A square root turns an error of 1e-16 into 1e-8, which a kernel with a kink at zero would keep.
     """
     squared_norms = left[:, -2:-1]
@@ -56,9 +57,9 @@ def snap(squared: Array, left: Array) -> None:
 
 def squared_distances(x: Array, z: Array) -> Array:
     """Return the squared distance between each row of `x` and each row of `z`."""
-    left, right = lift(x, z)
+    left, right = distance_factors(x, z)
     squared: Array = left @ right.T
-    snap(squared, left)
+    zero_rounding_errors(squared, left)
     return squared
 
 

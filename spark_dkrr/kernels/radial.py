@@ -56,7 +56,7 @@ class Radial(Kernel):
     #: 2 for a function of the squared distance, which needs no square root.
     power: ClassVar[int] = 1
     #: Whether the slope at distance zero is not zero.
-    kinked: ClassVar[bool] = False
+    has_kink: ClassVar[bool] = False
     #: Whether `d` is the sum of the features' absolute differences.
     manhattan: ClassVar[bool] = False
 
@@ -158,7 +158,7 @@ class Gaussian(Exponential):
 class Laplacian(Exponential):
     """The Laplacian kernel, `exp(-r)`, which is the Matérn kernel with ν = 1/2."""
 
-    kinked = True
+    has_kink = True
 
     def natural_bandwidth(self, median_distance: float, width: int) -> float:
         return policy.LAPLACIAN_BANDWIDTH * median_distance
@@ -179,7 +179,7 @@ class ProductLaplace(Exponential):
     It follows steps and corners, as trees do.
     """
 
-    kinked = True
+    has_kink = True
     manhattan = True
 
     def distance(self, x: Array, z: Array) -> Array:
@@ -299,4 +299,4 @@ class PaperWendland(Wendland):
     """The kernel `(1 - r)₊⁵ (5 r² + 1)`, as the paper's multivariate simulation prints it."""
 
     factor = (1.0, 0.0, 5.0)
-    kinked = True
+    has_kink = True

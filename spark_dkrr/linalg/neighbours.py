@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from spark_dkrr.kernels import Array
-from spark_dkrr.kernels.distance import lift
+from spark_dkrr.kernels.distance import distance_factors
 from spark_dkrr.linalg.tiles import spans
 
 # The distances that are held at once: 2 MB of them.
@@ -20,7 +20,7 @@ def nearest(x: Array, z: Array, count: int) -> tuple[Array, Array]:
     Both have a row for each row of `x`, with the nearest first.
     """
     count = min(count, len(z))
-    left, right = lift(x, z)
+    left, right = distance_factors(x, z)
     indices = np.empty((len(x), count), dtype=np.int64)
     distances = np.empty((len(x), count))
     for rows in spans(len(x), max(_MIN_TILE_ROWS, _TILE_PAIRS // len(z))):

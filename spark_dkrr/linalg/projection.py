@@ -14,7 +14,7 @@ from spark_dkrr.linalg.tiles import gram, spans
 from spark_dkrr.policy import dgcv as policy
 
 #: The most centres of a projection. The driver holds a square matrix of this size: 512 MB.
-MOST_CENTRES = 8192
+MAX_PROJECTION_CENTRES = 8192
 #: The number of centres that the search for the smallest projection tries first.
 FIRST_CENTRES = 128
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from spark_dkrr.kernels import Array, Kernel
 from spark_dkrr.linalg.block import Block
-from spark_dkrr.linalg.solvers.choice import Need, solve
+from spark_dkrr.linalg.solvers.choice import LeverageOutput, solve
 from spark_dkrr.linalg.tiles import gram
 
 
@@ -25,7 +25,7 @@ class RidgePath(NamedTuple):
     #: They are NaN unless they were asked for.
     residual_dof: Array
     #: `1 - A_ii`, if it was asked for.
-    slack_diagonal: Array | None
+    one_minus_leverage: Array | None
 
     def loo_shift(self, copies: Array | None = None) -> Array:
         """Return how much each residual grows when its row is left out of the fit.
@@ -33,20 +33,22 @@ class RidgePath(NamedTuple):
         The leave-one-out residual is `r_i / (1 - c_i A_ii)`. Here `c_i` is 1, or `copies[i]` if a
         row's exact copies are left out with it.
         """
-        assert self.slack_diagonal is not None
+        assert self.one_minus_leverage is not None
         count = 1 if copies is None else copies[:, None]
         # 1 - c A_ii = c (1 - A_ii) - (c - 1)
-        denominator = count * self.slack_diagonal - (count - 1)
+        denominator = count * self.one_minus_leverage - (count - 1)
         denominator = np.where(denominator > 0, denominator, np.nan)
         growth: Array = self.residuals / denominator - self.residuals
         return growth
 
 
-def ridge_path(kernel: Kernel, block: Block, reg_params: Array, need: Need) -> RidgePath:
+def ridge_path(
+    kernel: Kernel, block: Block, reg_params: Array, leverage_output: LeverageOutput
+) -> RidgePath:
     """Fit `block` for each λ in `reg_params`, with as much of the hat matrix as `need` says."""
-    if need == Need.TRACE and np.ptp(block.v) > 0:
+    if leverage_output == LeverageOutput.TRACE and np.ptp(block.v) > 0:
         # Unequal validation weights make the trace a weighted one, which needs every term.
-        need = Need.DIAGONAL
+        leverage_output = LeverageOutput.DIAGONAL
 
     # With D = diag(√w), the system is (D K D + n λ I) u = D y, and β = D u.
     shifts = block.size * reg_params
@@ -55,15 +57,15 @@ def ridge_path(kernel: Kernel, block: Block, reg_params: Array, need: Need) -> R
     if (block.w != 1).any():
         matrix *= root_weights
         matrix *= root_weights.T
-    path = solve(matrix, root_weights[:, 0] * block.y, shifts, need)
+    path = solve(matrix, root_weights[:, 0] * block.y, shifts, leverage_output)
     coefficients = root_weights * path.solutions
     # y - K β = n λ β / w
     residuals = shifts * path.solutions / root_weights
 
-    if path.slack_diagonal is not None:
-        residual_dof = block.v @ path.slack_diagonal
+    if path.one_minus_leverage is not None:
+        residual_dof = block.v @ path.one_minus_leverage
     elif path.residual_dof is not None:
         residual_dof = block.v[0] * path.residual_dof
     else:
         residual_dof = np.full(len(shifts), np.nan)
-    return RidgePath(coefficients, residuals, residual_dof, path.slack_diagonal)
+    return RidgePath(coefficients, residuals, residual_dof, path.one_minus_leverage)

@@ -120,7 +120,7 @@ class Scaling(NamedTuple):
         """Return this scaling with each of its outputs multiplied by its entry in `scales`."""
         return self._replace(factor=self.factor * scales)
 
-    def with_tails_bent(self, sample: Array, deviations: Array) -> Scaling:
+    def with_asinh_copies(self, sample: Array, deviations: Array) -> Scaling:
         """Return this scaling plus a standardized asinh copy of each feature with heavy tails.
 
         `deviations` are the features' standard deviations.

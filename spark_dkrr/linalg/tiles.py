@@ -14,8 +14,8 @@ import numpy as np
 from scipy.spatial.distance import cdist, pdist, squareform
 
 from spark_dkrr.kernels import Array, Kernel, Radial
-from spark_dkrr.kernels.distance import lift, middle, snap
-from spark_dkrr.kernels.ladder import Ladder
+from spark_dkrr.kernels.bandwidth_series import BandwidthSeries
+from spark_dkrr.kernels.distance import distance_factors, median_point, zero_rounding_errors
 from spark_dkrr.kernels.radial import ProductLaplace
 from spark_dkrr.linalg.compiled import Fill, compiled_product
 
@@ -78,14 +78,14 @@ def _euclidean_tiles(
 ) -> Tiles:
     """Yield tiles of kernels of the Euclidean distance. One tile of distances serves them all."""
     # `left @ right.T` is the squared distance. Each side has a column of its squared norms.
-    left, right = lift(x, z)
+    left, right = distance_factors(x, z)
     left = left.astype(dtype, copy=False)
     right = right.astype(dtype, copy=False)
     row_radii = [float(left[rows, -2].max()) ** 0.5 for rows in spans(len(x), ROWS)]
 
     power = kernels[0].power
-    has_kink = kernels[0].kinked
-    ladder = Ladder(kernels, dtype)
+    has_kink = kernels[0].has_kink
+    series = BandwidthSeries(kernels, dtype)
     rounding_radius = _ROUNDING_BANDWIDTHS * min(kernel.bandwidth for kernel in kernels)
     panel_width = _panel_width(len(x))
     buffers = aligned(3 * min(ROWS, len(x)) * panel_width, dtype).reshape(3, -1)
@@ -101,7 +101,7 @@ def _euclidean_tiles(
             # By the triangle inequality, no distance in the tile is larger.
             max_distance = row_radii[rows.start // ROWS] + panel_radius
             if has_kink or max_distance > rounding_radius:
-                snap(distance, left[rows])
+                zero_rounding_errors(distance, left[rows])
             if fill is not None:
                 fill(distance, values)
                 yield 0, rows, columns, values
@@ -109,13 +109,13 @@ def _euclidean_tiles(
             if power == 1:
                 np.abs(distance, out=distance)
                 np.sqrt(distance, out=distance)
-            for index, tile in ladder.fill(distance, values, scratch, max_distance**power):
+            for index, tile in series.fill(distance, values, scratch, max_distance**power):
                 yield index, rows, columns, tile
 
 
 def _manhattan_tiles(kernels: Sequence[Radial], x: Array, z: Array, lower: bool) -> Tiles:
     """Yield tiles of kernels of the Manhattan distance, which no matrix product gives."""
-    ladder = Ladder(kernels, np.float64)
+    series = BandwidthSeries(kernels, np.float64)
     panel_width = _panel_width(len(x))
     buffers = aligned(2 * min(ROWS, len(x)) * panel_width, np.float64).reshape(2, -1)
     for span in spans(len(z), panel_width):
@@ -125,7 +125,7 @@ def _manhattan_tiles(kernels: Sequence[Radial], x: Array, z: Array, lower: bool)
             width = columns.stop - columns.start
             distance, values = buffers[:, : height * width].reshape(2, height, width)
             cdist(x[rows], panel[:width], "cityblock", out=distance)
-            for index, tile in ladder.fill(distance, values, values, np.inf):
+            for index, tile in series.fill(distance, values, values, np.inf):
                 yield index, rows, columns, tile
 
 
@@ -136,7 +136,7 @@ def _compiled_product_tiles(
 
     The factors of a row far from the centre would overflow, so NumPy computes its values.
     """
-    centre = middle(z)
+    centre = median_point(z)
     buffer = aligned(ROWS * COLUMNS, np.float64)
     for index, kernel in enumerate(kernels):
         left, row_is_near = kernel.factors(x, centre)

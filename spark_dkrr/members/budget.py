@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from spark_dkrr.linalg.projection import MOST_CENTRES
+from spark_dkrr.linalg.projection import MAX_PROJECTION_CENTRES
 from spark_dkrr.members.feature_map import max_width
 from spark_dkrr.policy import mean as policy
 from spark_dkrr.training.data import TrainingData
@@ -46,7 +46,7 @@ def paper_budget(rows: int, has_time: bool, settings: Settings) -> Budget:
     means = 2 if has_time else 1
     if not settings.local_experts:
         return Budget(max_centers // means)
-    mean = min(MOST_CENTRES, max_centers // (_CENTRES_PER_MEAN_CENTRE * means))
+    mean = min(MAX_PROJECTION_CENTRES, max_centers // (_CENTRES_PER_MEAN_CENTRE * means))
     return Budget(mean, max_centers - means * mean)
 
 

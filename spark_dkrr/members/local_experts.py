@@ -44,10 +44,10 @@ class LocalExperts(Member):
         groups = np.arange(subsets.width) if data.settings.learn_feature_scales else one_group
         names = coordinate_names(data.features.names, mean.sources.tolist())
         with data.journal.phase("fitting local experts"):
-            rows = subsets.view(search_rows(data.sampled_rows))
+            rows = subsets.preprocessing(search_rows(data.sampled_rows))
             ones = np.ones(subsets.width)
             jobs = [partial(search_scales, kernel, rows, one_group, ones) for kernel in kernels]
-            some = subsets.leading(subsets_to_refine_on(subsets, _max_sites(data, len(kernels))))
+            some = subsets.first(subsets_to_refine_on(subsets, _max_sites(data, len(kernels))))
             refined = [
                 refine_scales(some, kernel, groups, data.settings.seed)
                 for kernel, _ in data.run_on_sample(jobs)
@@ -59,7 +59,9 @@ class LocalExperts(Member):
     ) -> list[MemberFit]:
         (mean_fit,) = (fit for fit in earlier.fits if isinstance(fit.details, MeanFit))
         mean: MeanFit = mean_fit.details
-        subsets = _centred_subsets(mean).validating(data.held_out_rows.size, weighted=False)
+        subsets = _centred_subsets(mean).with_validation_rows(
+            data.held_out_rows.size, weighted=False
+        )
         names = coordinate_names(data.features.names, mean.sources.tolist())
         is_exact = mean.averaged.projection is None
         fits = []

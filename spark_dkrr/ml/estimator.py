@@ -18,10 +18,10 @@ from spark_dkrr.engine.choose import engine_for
 from spark_dkrr.engine.journal import Journal
 from spark_dkrr.fit.refit import refit_settings
 from spark_dkrr.fit.run import fit
+from spark_dkrr.ml.local_prediction import LocalPrediction
 from spark_dkrr.ml.model import KernelRidgeRegressionModel
 from spark_dkrr.ml.params import KernelRidgeParams, add_setters
 from spark_dkrr.ml.persistence import StageReader, StageWriter
-from spark_dkrr.ml.predicting import Predicting
 from spark_dkrr.ml.specs import SPECS
 from spark_dkrr.ml.training_input import (
     explaining_missing_libraries,
@@ -154,7 +154,7 @@ class KernelRidgeRegression(
         return super().fit(dataset, params)
 
     def refit(
-        self, model: KernelRidgeRegressionModel | Predicting, dataset: DataFrame
+        self, model: KernelRidgeRegressionModel | LocalPrediction, dataset: DataFrame
     ) -> KernelRidgeRegressionModel:
         """Fit `dataset` with the kernels, scales, ridges and weights that `model` chose.
 
@@ -190,7 +190,7 @@ class KernelRidgeRegression(
         >>> model.summary.rows, model.summary.searchDue
         (80, False)
         """
-        if not isinstance(model, Predicting):
+        if not isinstance(model, LocalPrediction):
             raise TypeError(
                 f"refit takes a KernelRidgeRegressionModel and then a DataFrame, not a "
                 f"{type(model).__name__}. Of a PipelineModel, give it stages[-1]."

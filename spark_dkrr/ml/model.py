@@ -8,9 +8,9 @@ from pyspark.ml import Model
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import DataFrame
 
+from spark_dkrr.ml.local_prediction import LocalPrediction, check_compression
 from spark_dkrr.ml.params import KernelRidgeParams, add_setters
 from spark_dkrr.ml.persistence import StageReader, StageWriter
-from spark_dkrr.ml.predicting import Predicting, check_compression
 from spark_dkrr.ml.specs import SPECS
 from spark_dkrr.ml.transform import transform
 from spark_dkrr.model import saved_form
@@ -20,7 +20,7 @@ from spark_dkrr.model.record import Record
 
 
 class KernelRidgeRegressionModel(
-    Model, KernelRidgeParams, Predicting, MLReadable["KernelRidgeRegressionModel"], MLWritable
+    Model, KernelRidgeParams, LocalPrediction, MLReadable["KernelRidgeRegressionModel"], MLWritable
 ):
     """A model that `KernelRidgeRegression.fit` or `KernelRidgeRegressionModel.load` returns.
 

@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 from spark_dkrr.columns.encoding import Encoding
 from spark_dkrr.engine.disks import Place, reach
 from spark_dkrr.errors import ModelFormatError
-from spark_dkrr.ml.predicting import Predicting
+from spark_dkrr.ml.local_prediction import LocalPrediction
 from spark_dkrr.ml.specs import DEFAULTS
 from spark_dkrr.model import saved_form
 from spark_dkrr.model.model import Model
@@ -28,7 +28,7 @@ _PIECES_PER_BATCH = 16
 _BYTES_PER_ELEMENT = 8
 
 
-class LocalModel(Predicting):
+class LocalModel(LocalPrediction):
     """A fitted model that needs no Spark. `load_local` returns one.
 
     It has the Spark model's `summary` and `numFeatures`, and its methods for local rows: `predict`,

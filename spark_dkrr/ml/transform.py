@@ -23,7 +23,7 @@ from spark_dkrr.engine.udf import arrow_function
 from spark_dkrr.errors import DataError
 from spark_dkrr.ml import sources
 from spark_dkrr.ml.params import KernelRidgeParams
-from spark_dkrr.model.answers import Question
+from spark_dkrr.model.answers import RequestedOutputs
 from spark_dkrr.model.model import Model
 from spark_dkrr.model.predictor import Predictor
 from spark_dkrr.training.settings import checked_probabilities
@@ -53,7 +53,11 @@ def _shared(spark: SparkSession, model: Model) -> Shared[_Served]:
 
 
 def _predict_batch(
-    shared: Shared[_Served], question: Question, as_array: bool, x: pa.Array, *cells: pa.Array
+    shared: Shared[_Served],
+    requested: RequestedOutputs,
+    as_array: bool,
+    x: pa.Array,
+    *cells: pa.Array,
 ) -> pa.Array:
     """Return a double for each row, or with `as_array` all its answers. A null `x` gives null.
 
@@ -68,7 +72,7 @@ def _predict_batch(
         rows = encoding.encode([column.filter(pa.array(is_valid)) for column in cells])
     else:
         rows = as_matrix(x, predictor.width)
-    answers = question.answer(predictor, encoding, rows)
+    answers = requested.answer(predictor, encoding, rows)
     values = as_lists(answers) if as_array else pa.array(answers[:, 0])
     position_among_valid = np.cumsum(is_valid) - 1
     return values.take(pa.array(position_among_valid, mask=~is_valid))
@@ -200,11 +204,11 @@ def _check_outputs(frame: DataFrame, params: KernelRidgeParams) -> None:
         taken.add(name.lower())
 
 
-def _question(model: Model, params: KernelRidgeParams) -> Question:
+def _requested_outputs(model: Model, params: KernelRidgeParams) -> RequestedOutputs:
     """Return what must be computed for the output columns that are set."""
     wants_interval = params.getLowerCol() or params.getUpperCol()
     probabilities = checked_probabilities(params.getQuantileProbabilities())
-    return Question(
+    return RequestedOutputs(
         model.predictor.dtype_for(params.getPrecision()),
         params.getCoverage() if wants_interval else None,
         probabilities if params.getQuantilesCol() else (),
@@ -239,10 +243,10 @@ def transform(frame: DataFrame, model: Model, params: KernelRidgeParams) -> Data
     if params.getHandleInvalid() == "skip":
         frame = frame.where(~_has_invalid(x))
 
-    question = _question(model, params)
-    sizes = question.sizes(model.predictor, model.encoding)
+    requested = _requested_outputs(model, params)
+    sizes = requested.sizes(model.predictor, model.encoding)
     as_array = sum(sizes.values()) > 1
-    predict = partial(_predict_batch, _shared(frame.sparkSession, model), question, as_array)
+    predict = partial(_predict_batch, _shared(frame.sparkSession, model), requested, as_array)
     function = arrow_function(predict, "array<double>" if as_array else "double")
     answers = function(_checked(x, inputs, params.getHandleInvalid()), *inputs.cells)
     result_name = f"dkrr_{uuid.uuid4().hex}"

@@ -51,13 +51,13 @@ def sampling_error(predictor: Predictor, encoding: Encoding | None) -> float:
     return float(np.sqrt(variances[:, :-1].mean()))
 
 
-class Question(NamedTuple):
-    """What is asked besides the prediction."""
+class RequestedOutputs(NamedTuple):
+    """The outputs that are wanted besides the prediction."""
 
     dtype: type = np.float64
     coverage: float | None = None
     probabilities: tuple[float, ...] = ()
-    why: bool = False
+    contributions: bool = False
 
     def sizes(self, predictor: Predictor, encoding: Encoding | None) -> dict[str, int]:
         """The numbers of each answer, in their order."""
@@ -67,7 +67,7 @@ class Question(NamedTuple):
             "lower": ends,
             "upper": ends,
             "quantiles": len(self.probabilities),
-            "contributions": 1 + len(explained(predictor, encoding)) if self.why else 0,
+            "contributions": 1 + len(explained(predictor, encoding)) if self.contributions else 0,
         }
 
     def answer(self, predictor: Predictor, encoding: Encoding | None, x: Array) -> Array:
@@ -75,7 +75,7 @@ class Question(NamedTuple):
         if not len(x):
             return np.zeros((0, sum(self.sizes(predictor, encoding).values())))
         answers = predictor.with_uncertainty(x, self.coverage, self.probabilities, self.dtype).T
-        if not self.why:
+        if not self.contributions:
             return answers
         contributions = explainer(predictor, encoding)(x, answers[:, 0])
         return np.hstack([answers, contributions])

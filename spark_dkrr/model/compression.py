@@ -7,7 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from spark_dkrr.linalg.expansion import Expansion
-from spark_dkrr.linalg.projection import FIRST_CENTRES, MOST_CENTRES, Projection, Projector
+from spark_dkrr.linalg.projection import (
+    FIRST_CENTRES,
+    MAX_PROJECTION_CENTRES,
+    Projection,
+    Projector,
+)
 from spark_dkrr.linalg.shuffle import generator
 from spark_dkrr.model.model import Model
 from spark_dkrr.model.record import Compression
@@ -33,7 +38,7 @@ def compressed(model: Model, centres: int | None, tolerance: float | None, seed:
     results = []
     # The mean for later rows, if there is one, has an expansion of its own.
     for original in parts_of_type(predictor, Expansion):
-        projection = _project(original, int(centres or MOST_CENTRES), allowed_error, seed)
+        projection = _project(original, int(centres or MAX_PROJECTION_CENTRES), allowed_error, seed)
         predictor = substituted(predictor, original, projection.expansion)
         results.append(describe(projection, len(original.centres), label_deviation, tolerance))
 

@@ -17,7 +17,7 @@ DEFAULT_SEED = 20190101
 #: The highest order of a spline kernel. Beyond it the polynomials lose their digits.
 MAX_ORDER = 10
 #: With fewer centres than this, some part of a model with many members would have none.
-FEWEST_CENTRES = 20
+MIN_CENTRES = 20
 
 
 def check_choice(name: str, value: str, valid: tuple[str, ...]) -> None:
@@ -160,9 +160,9 @@ class Settings:
             raise ParameterError(f"subsetTolerance must be 0 or more, not {self.subset_tolerance}.")
         if self.order > MAX_ORDER:
             raise ParameterError(f"order must be at most {MAX_ORDER}, not {self.order}.")
-        if self.max_centers is not None and self.max_centers < FEWEST_CENTRES:
+        if self.max_centers is not None and self.max_centers < MIN_CENTRES:
             raise ParameterError(
-                f"maxCenters must be at least {FEWEST_CENTRES}, not {self.max_centers}.{unset}"
+                f"maxCenters must be at least {MIN_CENTRES}, not {self.max_centers}.{unset}"
             )
         if not self.kernel:
             raise ParameterError("kernel is an empty list. Name a kernel, such as 'gaussian'.")

@@ -51,9 +51,9 @@ class Table(NamedTuple):
         """Rows of this table, for which the effects leave out the fold of each."""
         return Rows(rows.x, folds=self.fold_of(rows))
 
-    def leading(self, count: int) -> Table:
+    def first(self, count: int) -> Table:
         """The first `count` subsets alone."""
-        return self._replace(subsets=self.subsets.leading(count))
+        return self._replace(subsets=self.subsets.first(count))
 
     @contextmanager
     def mapped(self, function: Callable[[Block], Block], centre: bool = True) -> Iterator[Subsets]:
@@ -62,6 +62,6 @@ class Table(NamedTuple):
         parts = subsets.parts.derive(lambda _, block: function(block))
         try:
             mapped = Subsets.of(subsets.engine, parts, subsets.sizes, centre)
-            yield mapped.validating(subsets.view.limit)
+            yield mapped.with_validation_rows(subsets.preprocessing.validation_limit)
         finally:
             parts.release()

@@ -36,7 +36,7 @@ def max_held_out_rows(width: int) -> int:
 
 def first_rows(subsets: Subsets, count: int) -> Block:
     """The rows at the first positions, neither scaled nor centred."""
-    ids = subsets.validating(count, weighted=False).validation_ids()
+    ids = subsets.with_validation_rows(count, weighted=False).validation_ids()
     pieces = subsets.parts.map(lambda _, block: block.take(block.key < count), ids)
     return by_key(0, pieces)
 

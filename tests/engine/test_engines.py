@@ -78,8 +78,8 @@ def test_each_part_is_a_task_of_its_own_with_one_blas_thread(held):
     assert len(set(partitions)) == 6 and all(each == {1} for each in threads)
 
 
-def test_leading_parts_are_mapped_derived_and_folded_alone(held):
-    first = held[1].leading(3)
+def test_the_first_parts_are_mapped_derived_and_folded_alone(held):
+    first = held[1].first(3)
     derived = first.derive(lambda k, values: [k])
     try:
         assert first.map(lambda task, values: int(values[0])) == [0, 1, 2]

@@ -54,13 +54,13 @@ def test_a_bound_above_the_rows_changes_nothing_and_a_tight_one_warns():
 
 
 @pytest.mark.parametrize("chosen", [{"preset": "accurate"}, {}, {"localExperts": True}])
-@pytest.mark.parametrize("most", [20, 150])
-def test_the_bound_holds_for_all_parts_together(chosen, most):
+@pytest.mark.parametrize("max_centers", [20, 150])
+def test_the_bound_holds_for_all_parts_together(chosen, max_centers):
     rows = daily_sales()
-    model = fitted(rows[:400], "sales", maxCenters=most, **chosen)
+    model = fitted(rows[:400], "sales", maxCenters=max_centers, **chosen)
     arrays = encode(model._model)[1]
     held = [a for name, a in arrays.items() if name.endswith(("Expansion.centres", "Atlas.sites"))]
-    assert sum(map(len, held)) == model.summary.numCenters <= most
+    assert sum(map(len, held)) == model.summary.numCenters <= max_centers
     assert error(model, rows[:400], "sales") < 1.2 * model.summary.heldOutRmse < rows.sales.std()
 
 

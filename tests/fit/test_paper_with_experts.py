@@ -38,7 +38,7 @@ def test_the_short_grid_is_only_for_subsets_like_the_samples(chosen, short):
     subsets = subsets_of(*table(200), 2)[0]
     settings = Settings(**chosen)
     near = 1e-3 if settings.sample_guides_reg_param else None
-    settled = Candidate(make_kernel("gaussian"), subsets.view.scaling, 2.0, True, near)
+    settled = Candidate(make_kernel("gaussian"), subsets.preprocessing.scaling, 2.0, True, near)
     curve = search(subsets, settings.tuning, [settled]).best
     assert (len(curve.reg_params) < len(FIRST_EXPONENTS)) == short
 

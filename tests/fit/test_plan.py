@@ -114,8 +114,8 @@ def test_a_tasks_memory_counts_its_wave_unless_the_model_is_bounded():
     found = Survey(Counter({0: 10**8}), 10, Counter(), Machine(64 << 30, 8), X[:0])
     sizes, engine = division.even_sizes(10**8, 66_667), LocalEngine(512, 256 << 20)
     exact, bounded = (
-        memory._peak_bytes(engine, found, sizes, Settings(max_centers=most), 69 << 20)
-        for most in (None, 5000)
+        memory._peak_bytes(engine, found, sizes, Settings(max_centers=max_centers), 69 << 20)
+        for max_centers in (None, 5000)
     )
     assert exact > (100 + 69 + 256) << 20 > bounded > (100 + 69) << 20
 

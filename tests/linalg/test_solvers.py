@@ -7,7 +7,7 @@ from reference import kernel_function, table
 
 from spark_dkrr.linalg.solvers import Path, choice
 from spark_dkrr.linalg.solvers.band import band
-from spark_dkrr.linalg.solvers.choice import Need, solve
+from spark_dkrr.linalg.solvers.choice import LeverageOutput, solve
 from spark_dkrr.linalg.solvers.direct import cholesky, spectral
 from spark_dkrr.linalg.solvers.lanczos import inverted_lanczos, lanczos
 from spark_dkrr.linalg.solvers.low_rank import low_rank
@@ -38,8 +38,8 @@ def check(path, matrix, right):
     diagonal = SHIFTS * np.diagonal(inverses, axis1=1, axis2=2).T
     if path.residual_dof is not None:
         assert_allclose(path.residual_dof, diagonal.sum(axis=0), rtol=1e-9)
-    if path.slack_diagonal is not None:
-        assert_allclose(path.slack_diagonal, diagonal, rtol=1e-8)
+    if path.one_minus_leverage is not None:
+        assert_allclose(path.one_minus_leverage, diagonal, rtol=1e-8)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -58,14 +58,14 @@ def test_the_reductions_match_on_a_matrix_of_full_rank(solver, rows):
     check(path, matrix, right)
 
 
-@pytest.mark.parametrize("need", Need)
+@pytest.mark.parametrize("leverage_output", LeverageOutput)
 @pytest.mark.parametrize("shape", [(1, 2, 1), (2, 2, 1), (400, 1, 1), (400, 30, 3), (400, 5, 2)])
-def test_whichever_solver_is_chosen_gives_what_was_asked(shape, need):
+def test_whichever_solver_is_chosen_gives_what_was_asked(shape, leverage_output):
     matrix, right = system(*shape)
-    path = solve(matrix, right, SHIFTS, need)
+    path = solve(matrix, right, SHIFTS, leverage_output)
     check(path, matrix, right)
-    assert (path.residual_dof is not None) == (need > Need.NOTHING)
-    assert need < Need.DIAGONAL or path.slack_diagonal is not None
+    assert (path.residual_dof is not None) == (leverage_output > LeverageOutput.NONE)
+    assert leverage_output < LeverageOutput.DIAGONAL or path.one_minus_leverage is not None
 
 
 @pytest.mark.parametrize(
@@ -83,7 +83,7 @@ def test_whichever_solver_is_chosen_gives_what_was_asked(shape, need):
     ],
 )
 def test_the_cheapest_solver_comes_first(shape, shifts, expected):
-    first = next(choice.candidates(system(*shape)[0], shifts, Need.NOTHING))
+    first = next(choice.candidates(system(*shape)[0], shifts, LeverageOutput.NONE))
     assert getattr(first, "func", first) is expected
 
 
@@ -93,9 +93,9 @@ def test_a_wrong_answer_is_caught_by_its_residual(monkeypatch):
 
     monkeypatch.setattr(choice, "tridiagonal", slightly_wrong)
     matrix, right = system(100, 4, 1.0)
-    check(solve(matrix, right, SHIFTS, Need.NOTHING), matrix, right)
+    check(solve(matrix, right, SHIFTS, LeverageOutput.NONE), matrix, right)
 
 
 def test_a_singular_system_still_has_a_finite_solution():
-    path = solve(np.ones((60, 60)), np.ones(60), np.array([1e-30]), Need.TRACE)
+    path = solve(np.ones((60, 60)), np.ones(60), np.array([1e-30]), LeverageOutput.TRACE)
     assert np.isfinite(path.solutions).all()

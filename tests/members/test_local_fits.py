@@ -63,8 +63,8 @@ def test_a_sample_of_cells_is_the_first_of_all_cells_and_spreads_over_the_table(
     x, y = table(9000, 2)
     subsets = subsets_of(x, y, 6)[0]
 
-    def keys(most):
-        with cells.build_cells(subsets, 3, 300, most) as built:
+    def keys(max_cells):
+        with cells.build_cells(subsets, 3, 300, max_cells) as built:
             return built.parts.map(lambda task, cell: cell.sites.key.tolist())
 
     some, every = keys(20), keys(None)

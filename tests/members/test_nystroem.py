@@ -38,10 +38,10 @@ def test_every_row_informs_the_cells_and_shards_change_nothing(monkeypatch):
     x, y = table(12_000, 2, noise=1.0)
     truth = np.sin(1.5 * x[:500, 0]) + 0.4 * x[:500, 1]
 
-    def cells(rows, most):
-        subsets = subsets_of(x[:rows], y[:rows], 6)[0].validating(500)
+    def cells(rows, max_sites):
+        subsets = subsets_of(x[:rows], y[:rows], 6)[0].with_validation_rows(500)
         kernel = ScaledKernel(make_kernel("gaussian"), 1.0, np.full(2, 0.5))
-        return fit_cells(subsets, kernel, seed=0, sites_per_cell=1200, max_sites=most)
+        return fit_cells(subsets, kernel, seed=0, sites_per_cell=1200, max_sites=max_sites)
 
     bounded, sample = cells(12_000, 500), cells(600, None)
     assert len(bounded.cell_index.sites) == 500 and len(bounded.cell_index.centres) > 10

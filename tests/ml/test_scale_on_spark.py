@@ -29,8 +29,8 @@ def in_process(**params):
 
 def test_a_staged_shuffle_and_the_sums_give_the_scores_of_the_plain_routes(spark, monkeypatch):
     local, used = in_process(numSubsets=12, **GRID), []
-    monkeypatch.setattr(subsets, "MOST_DESCRIBED", 4)
-    monkeypatch.setattr(sweep, "_MOST_WAVES", 0)
+    monkeypatch.setattr(subsets, "MAX_COLLECTED_SUMMARIES", 4)
+    monkeypatch.setattr(sweep, "_MAX_WAVES", 0)
     monkeypatch.setattr(sweep, "_by_sums", lambda *a, go=sweep._by_sums: used.append(1) or go(*a))
     monkeypatch.setattr(dealing, "stages", lambda s: [dealing._Stage(4, 2)] * (s.targets > 4))
     summary = both(spark, local, numSubsets=12, **GRID)

@@ -23,7 +23,7 @@ class Path(NamedTuple):
     #: The residual degrees of freedom `tr(I - A)`, for each shift.
     residual_dof: Array | None = None
     #: The diagonal of `I - A`, with one column for each shift.
-    slack_diagonal: Array | None = None
+    one_minus_leverage: Array | None = None
 
 
 #: `solver(matrix, right, shifts, with_leverage)`, where `right` is `b`, and `with_leverage` asks

@@ -22,17 +22,17 @@ from spark_dkrr.linalg.solvers.low_rank import low_rank, pivoted_cholesky
 from spark_dkrr.linalg.solvers.tridiagonal import tridiagonal
 
 
-class Need(IntEnum):
+class LeverageOutput(IntEnum):
     """How much of the hat matrix the caller uses."""
 
-    NOTHING = 0
+    NONE = 0
     TRACE = 1
     DIAGONAL = 2
 
 
 # The most shifts for which a Cholesky factorization of each is the cheapest way. For the diagonal,
 # the other way is an eigendecomposition, which is dearer than a reduction.
-_MAX_CHOLESKY_SHIFTS = {Need.NOTHING: 2, Need.TRACE: 2, Need.DIAGONAL: 6}
+_MAX_CHOLESKY_SHIFTS = {LeverageOutput.NONE: 2, LeverageOutput.TRACE: 2, LeverageOutput.DIAGONAL: 6}
 # Up to this size, an eigendecomposition is as quick as anything.
 _MAX_SPECTRAL_ROWS = 48
 # From this size, the matrix outgrows the cache, and a band is quicker than a tridiagonal.
@@ -99,10 +99,10 @@ def _lanczos_candidates(matrix: Array, shifts: Array, last_pivot: float) -> Iter
         yield partial(inverted_lanczos, poles=poles, max_steps=size // _ROWS_PER_INVERTED_STEP)
 
 
-def candidates(matrix: Array, shifts: Array, need: Need) -> Iterator[Solver]:
+def candidates(matrix: Array, shifts: Array, leverage_output: LeverageOutput) -> Iterator[Solver]:
     """Yield the solvers that are worth a try, cheapest first."""
     size = len(matrix)
-    if len(shifts) <= _MAX_CHOLESKY_SHIFTS[need]:
+    if len(shifts) <= _MAX_CHOLESKY_SHIFTS[leverage_output]:
         yield cholesky
         return
     if size >= _MIN_PROBE_ROWS:
@@ -111,12 +111,12 @@ def candidates(matrix: Array, shifts: Array, need: Need) -> Iterator[Solver]:
         factor, _, rank = pivoted_cholesky(matrix[:corner, :corner])
         if rank < _LOW_RANK_SHARE * corner:
             yield low_rank
-        if need == Need.NOTHING and rank > 0:
+        if leverage_output == LeverageOutput.NONE and rank > 0:
             last_pivot = factor[-1, -1] ** 2 if rank == corner else 0.0
             yield from _lanczos_candidates(matrix, shifts, last_pivot)
-    if need < Need.DIAGONAL and size >= _MIN_BAND_ROWS:
+    if leverage_output < LeverageOutput.DIAGONAL and size >= _MIN_BAND_ROWS:
         yield band
-    if need < Need.DIAGONAL and size > _MAX_SPECTRAL_ROWS:
+    if leverage_output < LeverageOutput.DIAGONAL and size > _MAX_SPECTRAL_ROWS:
         yield tridiagonal
 
 
@@ -131,14 +131,14 @@ def _is_accurate(matrix: Array, right: Array, shifts: Array, solutions: Array) -
     return bool((np.linalg.norm(residuals, axis=0) <= allowed).all())
 
 
-def solve(matrix: Array, right: Array, shifts: Array, need: Need) -> Path:
+def solve(matrix: Array, right: Array, shifts: Array, leverage_output: LeverageOutput) -> Path:
     """Solve `(matrix + s I) x = right` for each shift. All is NaN if the matrix is not finite."""
     # No entry of a kernel matrix is larger than its largest diagonal one.
     if not np.isfinite(np.square(matrix.diagonal()).sum()):
         missing = np.full((len(right), len(shifts)), np.nan)
         return Path(missing, missing[0], missing)
-    with_leverage = need > Need.NOTHING
-    for solver in candidates(matrix, shifts, need):
+    with_leverage = leverage_output > LeverageOutput.NONE
+    for solver in candidates(matrix, shifts, leverage_output):
         try:
             path = solver(matrix, right, shifts, with_leverage)
         except LinAlgError:

@@ -34,7 +34,7 @@ class AdditiveFit(NamedTuple):
     def of(table: Table, transform: TargetTransform, prior: Prior, centre: float) -> AdditiveFit:
         """The fit of a table."""
         fold_of = table.fold_of
-        mean_weight = table.subsets.view.mean_weight
+        mean_weight = table.subsets.preprocessing.mean_weight
 
         def prepare(rows: Block) -> Block:
             targets = transform(rows.y) - centre

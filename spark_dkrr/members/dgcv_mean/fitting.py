@@ -116,10 +116,12 @@ def fit_chosen_mean(
             diagnostics = diagnose(choice.subsets, choice.best.kernel, choice.reg_param)
         data.journal.warnings += diagnostics["advice"]
 
-    view = choice.subsets.view
-    part = Mean(Scaled(view.scaling, source), view.intercept, averaged.expansion)
+    preprocessing = choice.subsets.preprocessing
+    part = Mean(Scaled(preprocessing.scaling, source), preprocessing.intercept, averaged.expansion)
     # A row with a leverage of 1 has no leave-one-out prediction but the intercept.
-    held_out = view.intercept + np.where(np.isfinite(averaged.held_out), averaged.held_out, 0.0)
+    held_out = preprocessing.intercept + np.where(
+        np.isfinite(averaged.held_out), averaged.held_out, 0.0
+    )
     details = MeanFit(mean_search, averaged, part, diagnostics, sources, has_learned_scales)
     return MemberFit("mean", part, held_out, details)
 

@@ -90,7 +90,7 @@ def _first_scaling(subsets: Subsets, standard: Scaling) -> Scaling:
     ranges = (moments.high - moments.low)[:-1]
     is_flag = moments.two_valued[:-1] & moments.varies()[:-1]
     to_unit_range = np.divide(deviations, ranges, out=np.ones(len(ranges)), where=is_flag)
-    scaling = standard.stretched(to_unit_range).with_tails_bent(subsets.sample, deviations)
+    scaling = standard.stretched(to_unit_range).with_asinh_copies(subsets.sample, deviations)
     # A feature and its copy each start with half of the variance.
     shares = np.ones(len(scaling.factor))
     shares[scaling.bent] = 0.5

@@ -38,7 +38,7 @@ class DgcvMean(Member):
                 candidates, has_learned_scales = with_learned_scales(data, candidates)
         search = search_mean(data, data.divisions, candidates, _max_centers(data))
         choice = search.choice
-        scaling = choice.subsets.view.scaling
+        scaling = choice.subsets.preprocessing.scaling
         params = {
             "kernel": kernel_to_json(choice.best.kernel),
             "regParam": choice.reg_param,
@@ -55,7 +55,7 @@ class DgcvMean(Member):
     ) -> list[MemberFit]:
         (variant,) = tuned
         search = variant.details or _score_saved_point(data, variant.params)
-        scaling = search.choice.subsets.view.scaling
+        scaling = search.choice.subsets.preprocessing.scaling
         fit = fit_chosen_mean(
             data,
             search,

@@ -124,5 +124,5 @@ def _tables(data: TrainingData, max_subsets: int) -> list[Table]:
         tables[0] = data.table
     if data.settings.sample_guides_reg_param:
         count = max(max_subsets, data.settings.num_validation_subsets or 0)
-        return [table.leading(count) for table in tables]
+        return [table.first(count) for table in tables]
     return tables

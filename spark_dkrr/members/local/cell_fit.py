@@ -133,8 +133,8 @@ def _solve(kernel: Radial, ridge: float, sites: Sites, count: int) -> tuple[Arra
         roots = np.sqrt(sites.w)
         weighted = (gram(kernel, sites.x) + 1.0) * np.outer(roots, roots)
         path = spectral(weighted, roots * sites.y, np.array([ridge]), True)
-        assert path.slack_diagonal is not None
-        return roots * path.solutions[:, 0], path.slack_diagonal[last, 0]
+        assert path.one_minus_leverage is not None
+        return roots * path.solutions[:, 0], path.one_minus_leverage[last, 0]
     diagonal = inverse_diagonal(factor, count) if count else np.zeros(0)
     return substitute(factor, sites.y), penalties[last] * diagonal
 

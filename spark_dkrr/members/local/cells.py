@@ -16,7 +16,7 @@ import numpy as np
 
 from spark_dkrr.dgcv.dealing import Shuffle, dealt
 from spark_dkrr.dgcv.placement import row_bytes, rows_in_a_task, starts
-from spark_dkrr.dgcv.subsets import Subsets, View
+from spark_dkrr.dgcv.subsets import Preprocessing, Subsets
 from spark_dkrr.engine.protocol import Engine, Parts, Shared, Task, waves
 from spark_dkrr.kernels import Array
 from spark_dkrr.linalg.block import Block, groups, is_replicated
@@ -72,13 +72,13 @@ class _Offer(NamedTuple):
 def build_cells(
     subsets: Subsets, seed: int, max_sites: int, max_cells: int | None = None
 ) -> Iterator[Cells]:
-    """Cells of up to `max_sites` in the space of `subsets.view`: all, or `max_cells` of them."""
+    """Cells of up to `max_sites` in the space of `subsets`: all, or `max_cells` of them."""
     engine = subsets.engine
     region_router = _region_router(subsets)
     region_count = len(region_router.centres)
     with ExitStack() as stack:
         shuffle = Shuffle(subsets.rows, row_bytes(subsets.width), subsets.count, region_count)
-        assign = partial(_assign_to_regions, subsets.view, region_router)
+        assign = partial(_assign_to_regions, subsets.preprocessing, region_router)
         regions = dealt(stack, subsets.parts, assign, _merge_region, shuffle)
 
         centres = _centres_by_region(engine, regions, region_count, subsets.width, max_sites)
@@ -105,9 +105,9 @@ def _region_router(subsets: Subsets) -> Router:
 
 
 def _assign_to_regions(
-    view: View, router: Router, subset: int, block: Block
+    preprocessing: Preprocessing, router: Router, subset: int, block: Block
 ) -> tuple[Sites, Array]:
-    sites = Sites.of(view(block)).merged()
+    sites = Sites.of(preprocessing(block)).merged()
     regions, _ = router(sites.x, 1)
     return sites, regions[:, 0]
 

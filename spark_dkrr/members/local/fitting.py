@@ -85,13 +85,13 @@ def fit_cells(
     max_sites: int | None,
     all_coordinates: Array | None = None,
 ) -> FittedCells:
-    """The view of `subsets` gives coordinates and centred targets, and marks the held-out rows.
+    """`subsets` give coordinates and centred targets, and mark the held-out rows.
 
     With more rows than `max_sites`, the sites are a sample and each cell sums over all its rows.
     `all_coordinates` has those of every row if the driver holds them, so that the model shares
     them.
     """
-    scaling = subsets.view.scaling.stretched(kernel.scales)
+    scaling = subsets.preprocessing.scaling.stretched(kernel.scales)
     held_out_rows = subsets.scaled(scaling).validation_rows()
     site_count = min(subsets.rows, max_sites or subsets.rows)
     is_exact = site_count == subsets.rows
@@ -101,7 +101,7 @@ def fit_cells(
         sites_per_cell = min(sites_per_cell, nystroem.sites_per_cell(subsets.rows, site_count))
 
     with (
-        subsets.thinned(site_count) as site_subsets,
+        subsets.subsampled(site_count) as site_subsets,
         build_cells(site_subsets.scaled(scaling), seed, sites_per_cell) as cells,
     ):
         centres = cells.router.centres
@@ -134,7 +134,7 @@ def fit_cells(
     else:
         results = nystroem.fit_to_all_rows(subsets.scaled(scaling), index, kernel, queries)
 
-    intercept = subsets.view.intercept
+    intercept = subsets.preprocessing.intercept
     by_slot = np.empty(queries.cells.size)
     for cell, slots in queries.slots_of_cell.items():
         by_slot[slots] = results[cell].held_out + intercept

@@ -17,7 +17,7 @@ from scipy.linalg import blas, solve_triangular
 
 from spark_dkrr.dgcv.dealing import Shuffle, dealt, joined
 from spark_dkrr.dgcv.placement import row_bytes
-from spark_dkrr.dgcv.subsets import Subsets, View
+from spark_dkrr.dgcv.subsets import Preprocessing, Subsets
 from spark_dkrr.engine.protocol import Shared, waves
 from spark_dkrr.kernels import Array, Radial
 from spark_dkrr.linalg.block import Block
@@ -97,7 +97,7 @@ def solve(
 def fit_to_all_rows(
     subsets: Subsets, index: CellIndex, kernel: ScaledKernel, queries: Queries
 ) -> list[CellResult]:
-    """The result of each cell. The view of `subsets` gives scaled coordinates."""
+    """The result of each cell. The preprocessing of `subsets` gives scaled coordinates."""
     engine = subsets.engine
     cell_count = len(index.centres)
     sent_rows = subsets.rows * min(cell_count, round(1 / policy.OWN_SHARE))
@@ -110,7 +110,7 @@ def fit_to_all_rows(
         for cell, site_count in enumerate(np.diff(index.bounds))
     ]
     with engine.share(_Problem(index, kernel, shards, queries)) as problem, ExitStack() as stack:
-        assign = partial(_assign_to_shards, subsets.view, problem)
+        assign = partial(_assign_to_shards, subsets.preprocessing, problem)
         if shards == 1:
             by_size = SHARD_BYTES * cell_count // sent_bytes
             by_cores = cell_count // (_TASKS_PER_CORE * engine.parallelism)
@@ -137,10 +137,10 @@ def _cells_that_sum(index: CellIndex, x: Array) -> tuple[Array, Array]:
 
 
 def _assign_to_shards(
-    view: View, problem: Shared[_Problem], subset: int, block: Block
+    preprocessing: Preprocessing, problem: Shared[_Problem], subset: int, block: Block
 ) -> tuple[Block, Array]:
     """A copy of each row for each cell that sums it, and the shard that the copy goes to."""
-    rows = view(block)
+    rows = preprocessing(block)
     shards = problem.value.shards_per_cell
     cells, is_summed = _cells_that_sum(problem.value.cell_index, rows.x)
     return rows.take(is_summed.nonzero()[0]), cells[is_summed] * shards + subset % shards

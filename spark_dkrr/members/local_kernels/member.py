@@ -117,7 +117,7 @@ def _refined_on_all_rows(
     if data.row_count <= scales_policy.MAX_UNREFINED_ROWS:
         return [trial.params for trial in trials]
     max_sites = budget_on_feature_maps(data, len(trials), len(additives)).cells
-    table = data.table.leading(subsets_to_refine_on(data.table.subsets, max_sites))
+    table = data.table.first(subsets_to_refine_on(data.table.subsets, max_sites))
     problems = []
     jobs = []
     for trial in trials:

@@ -108,7 +108,7 @@ class LocalProblem(NamedTuple):
         sites_per_cell = policy.LATER_CELL_SITES if self.spec.for_later_rows else policy.CELL_SITES
         with self.prepared(table) as subsets:
             return fit_cells(
-                subsets.validating(table.held_out_count, weighted=False),
+                subsets.with_validation_rows(table.held_out_count, weighted=False),
                 kernel,
                 seed=seed,
                 sites_per_cell=sites_per_cell,

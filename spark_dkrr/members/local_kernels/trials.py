@@ -63,7 +63,7 @@ def _run_trial(
     prepared = problem.prepare(sample.fold_of, rows)
     prepared = prepared._replace(
         y=prepared.y - np.average(prepared.y, weights=prepared.w),
-        w=prepared.w / sample.subsets.view.mean_weight,
+        w=prepared.w / sample.subsets.preprocessing.mean_weight,
     )
     groups = problem.feature_map.groups
     first_scales = problem.feature_map.first_scales

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 from spark_dkrr.kernels import Array, Radial
-from spark_dkrr.kernels.distance import lift, snap
+from spark_dkrr.kernels.distance import distance_factors, zero_rounding_errors
 from spark_dkrr.kernels.radial import EXPONENT_FLOOR
 from spark_dkrr.linalg.tiles import COLUMNS, ROWS, spans, symmetric
 from spark_dkrr.policy import scales as policy
@@ -97,14 +97,14 @@ def _values_and_slopes(kernel: Radial, x: Array) -> tuple[Array, Array]:
     """K and G. Strips of the lower triangle are computed in the cache, and mirrored."""
     values = np.empty((len(x), len(x)))
     slopes = np.empty_like(values)
-    left, right = lift(x, x)
+    left, right = distance_factors(x, x)
     right = np.ascontiguousarray(right.T)
     for rows in spans(len(x), max(_MIN_STRIP_ROWS, ROWS * COLUMNS // len(x))):
         if kernel.manhattan:
             distances = kernel.distance(x[rows], x[: rows.stop])
         else:
             distances = left[rows] @ right[:, : rows.stop]
-            snap(distances, left[rows])
+            zero_rounding_errors(distances, left[rows])
             if kernel.power == 1:
                 np.sqrt(distances, out=distances)
         for matrix, strip in zip((values, slopes), kernel.with_slope(distances), strict=True):

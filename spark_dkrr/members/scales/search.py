@@ -93,13 +93,13 @@ def subsets_to_refine_on(subsets: Subsets, max_sites: int | None) -> int:
 
 
 def refine_scales(subsets: Subsets, kernel: ScaledKernel, groups: Array, seed: int) -> ScaledKernel:
-    """The second stage, on `subsets` whose view gives the coordinates and the centred targets."""
+    """The second stage, on `subsets` that give the coordinates and the centred targets."""
     if subsets.rows <= policy.MAX_UNREFINED_ROWS:
         return kernel
     cell_count = _cell_count(subsets, kernel.kernel, groups)
     rounds = policy.MAX_ROUNDS if subsets.rows > policy.MIN_ROWS_FOR_ROUNDS else 1
     for round_number in range(1, rounds + 1):
-        scaled = subsets.scaled(subsets.view.scaling.stretched(kernel.scales))
+        scaled = subsets.scaled(subsets.preprocessing.scaling.stretched(kernel.scales))
         with build_cells(scaled, seed + round_number, policy.BLOCK_ROWS, cell_count) as built:
             cells = built.parts.map(lambda _, cell: cell)
         with task_threads(1), np.errstate(all="ignore"):

@@ -10,16 +10,16 @@ import numpy as np
 
 from spark_dkrr.errors import DataError, ParameterError
 from spark_dkrr.kernels import Array
-from spark_dkrr.linalg.projection import MOST_CENTRES
+from spark_dkrr.linalg.projection import MAX_PROJECTION_CENTRES
 from spark_dkrr.ml.converters import integer, number
 from spark_dkrr.ml.local_rows import local_rows, raw_width
-from spark_dkrr.model.answers import Question, explained, sampling_error
+from spark_dkrr.model.answers import RequestedOutputs, explained, sampling_error
 from spark_dkrr.model.model import Model
 from spark_dkrr.report.summary import Summary
 from spark_dkrr.training.settings import check_coverage, check_positive, checked_probabilities
 
 
-class Predicting:
+class LocalPrediction:
     """What the Spark model, the model of `load_local` and the scikit-learn estimator share.
 
     A subclass sets `_model` and implements `_value`.
@@ -83,7 +83,7 @@ class Predicting:
         >>> model.predict(pd.DataFrame({"size": [80, 120], "town": "Graz"})).round()
         array([160., 240.])
         """
-        return _column(self._answer(value, Question()), 0)
+        return _column(self._answer(value, RequestedOutputs()), 0)
 
     def predictInterval(self, value: Any, coverage: float | None = None) -> tuple[Any, Any]:
         """Give a prediction interval for local rows.
@@ -111,7 +111,7 @@ class Predicting:
         if coverage is None:
             coverage = self._value("coverage")
         check_coverage(coverage)
-        answers = self._answer(value, Question(coverage=coverage))
+        answers = self._answer(value, RequestedOutputs(coverage=coverage))
         return _column(answers, 1), _column(answers, 2)
 
     def predictQuantiles(self, value: Any, probabilities: Sequence[float] | None = None) -> Any:
@@ -140,8 +140,8 @@ class Predicting:
         """
         if probabilities is None:
             probabilities = self._value("quantileProbabilities")
-        question = Question(probabilities=checked_probabilities(probabilities))
-        return self._answer(value, question)[..., 1:]
+        requested = RequestedOutputs(probabilities=checked_probabilities(probabilities))
+        return self._answer(value, requested)[..., 1:]
 
     def predictContributions(self, value: Any) -> Any:
         """Split the prediction of local rows into a Shapley value for each column.
@@ -170,7 +170,7 @@ class Predicting:
         >>> round(size + town + base)
         250
         """
-        return self._answer(value, Question(why=True))[..., 1:]
+        return self._answer(value, RequestedOutputs(contributions=True))[..., 1:]
 
     def contributionError(self) -> float:
         """Estimate the error of `predictContributions`, which samples if there are many columns.
@@ -195,8 +195,8 @@ class Predicting:
         encoding = self._model.encoding
         return bool(self._value("featuresCols") and encoding and not encoding.is_plain)
 
-    def _answer(self, value: Any, question: Question) -> Array:
-        """Return the prediction and then the answers to `question`, as a vector for each row.
+    def _answer(self, value: Any, requested: RequestedOutputs) -> Array:
+        """Return the prediction and then the `requested` outputs, as a vector for each row.
 
         One row gives a vector, and a table gives a matrix. An invalid row's answers are NaN.
         """
@@ -211,8 +211,8 @@ class Predicting:
         for message in messages:
             warnings.warn(message, stacklevel=3)
         predictor = self._model.predictor
-        question = question._replace(dtype=predictor.dtype_for(self._value("precision")))
-        valid_answers = question.answer(predictor, self._model.encoding, x[valid])
+        requested = requested._replace(dtype=predictor.dtype_for(self._value("precision")))
+        valid_answers = requested.answer(predictor, self._model.encoding, x[valid])
         answers = np.full((len(x), valid_answers.shape[1]), np.nan)
         answers[valid] = valid_answers
         return answers[0] if is_single_row else answers
@@ -244,5 +244,7 @@ def check_compression(centres: int | None, tolerance: float | None) -> None:
     """Check the arguments of `compress`."""
     if tolerance is not None:
         check_positive("tolerance", number(tolerance))
-    if centres is not None and not 0 < integer(centres) <= MOST_CENTRES:
-        raise ParameterError(f"numCenters must be from 1 to {MOST_CENTRES:,}, not {centres}.")
+    if centres is not None and not 0 < integer(centres) <= MAX_PROJECTION_CENTRES:
+        raise ParameterError(
+            f"numCenters must be from 1 to {MAX_PROJECTION_CENTRES:,}, not {centres}."
+        )

@@ -71,7 +71,7 @@ def _square(values: Array, squarings: int, lowest_exponent: float) -> None:
         np.square(values, out=values)
 
 
-class Ladder:
+class BandwidthSeries:
     """Kernels that differ in bandwidth alone. Each that can takes its values from a wider one."""
 
     def __init__(self, kernels: Sequence[Radial], dtype: type) -> None:
