@@ -9,7 +9,6 @@ from math import expm1
 from typing import NamedTuple
 
 from spark_dkrr.dgcv import dealing, division, placement, subsets
-from spark_dkrr.dgcv.grid import FIRST_BANDWIDTHS, FIRST_EXPONENTS
 from spark_dkrr.dgcv.mean import projection_points
 from spark_dkrr.dgcv.sweep import goes_by_sums
 from spark_dkrr.engine import connect, folding, rdd
@@ -17,6 +16,7 @@ from spark_dkrr.engine.cluster import reading_tasks
 from spark_dkrr.engine.protocol import partition_of, partitions_needed
 from spark_dkrr.members import budget
 from spark_dkrr.members.local import cells, nystroem
+from spark_dkrr.policy import dgcv as dgcv_policy
 from spark_dkrr.policy import local as local_policy
 from spark_dkrr.policy import mean as mean_policy
 from spark_dkrr.training.data import max_sample_rows
@@ -26,7 +26,7 @@ from spark_dkrr.training.validation import max_held_out_rows
 COUNTS = ("tasks", "rounds", "fragments", "scans", "driver")
 # What the data decides, and so is assumed: the bandwidths of each sweep, and the accurate preset's
 # target transforms, local kernels, and columns in the Gram matrix of its effects.
-SWEEPS = (len(FIRST_BANDWIDTHS), 1, 1)
+SWEEPS = (len(dgcv_policy.FIRST_BANDWIDTHS), 1, 1)
 TRANSFORMS = 2
 MEMBERS = 3
 EFFECTS = 300
@@ -199,7 +199,7 @@ class Simulation:
         self.stage(held.partitions * self.connect)
         leading = self.hold(few, 1, sum(sizes[:few]) * self.row_bytes)
         self.describe(leading)
-        self.mean(leading, sizes[:few], settings, [len(FIRST_EXPONENTS)], shares.mean)
+        self.mean(leading, sizes[:few], settings, [len(dgcv_policy.FIRST_EXPONENTS)], shares.mean)
 
     def total(self):
         return sum(self.passes.values(), Counter())
@@ -210,7 +210,7 @@ def simulate(engine, preset, rows, cores=512, width=10, max_centers=50_000):
     sizes = division.even_sizes(rows, division.default_count(rows))
     held = simulation.form_subsets(sizes)
     if preset == "paper":
-        sweeps = [bandwidths * len(FIRST_EXPONENTS) for bandwidths in SWEEPS]
+        sweeps = [bandwidths * len(dgcv_policy.FIRST_EXPONENTS) for bandwidths in SWEEPS]
         simulation.mean(held, sizes, Settings(max_centers=max_centers), sweeps, max_centers)
     else:
         simulation.accurate(held, sizes, Settings())

@@ -14,16 +14,6 @@ from spark_dkrr.kernels.distance import median_distance
 from spark_dkrr.linalg.tiles import gram
 from spark_dkrr.policy import dgcv as policy
 
-#: The first automatic grid of λ, as powers of ten times the kernel's mean value at (x, x). It is
-#: wide because one factorization serves every λ, and an extension costs another pass.
-FIRST_EXPONENTS = np.arange(-12.0, 1.1, 0.5)
-#: The first grid where a good guess of λ is known, as powers of ten times that guess. Within a few
-#: decades, a cheaper solver applies.
-SHORT_EXPONENTS = np.arange(-1.5, 1.6, 0.5)
-#: The first automatic bandwidths, as multiples of a guess. By convention, that guess comes from the
-#: median distance between rows.
-FIRST_BANDWIDTHS = (0.5, 1.0, 2.0)
-
 # The kernel's mean value at (x, x) is taken from about this many rows: only its magnitude matters.
 _DIAGONAL_ROWS = 128
 # An exponent is recovered from λ by a logarithm, so it is compared with its bounds this loosely.
@@ -40,11 +30,11 @@ def _mean_diagonal(kernel: Kernel, sample: Array) -> float:
 
 def _first_reg_params(unit: float, guess: float | None) -> Array:
     """Return the automatic grid of λ: a short one around `guess`, or a wide one without."""
-    exponents = FIRST_EXPONENTS
+    exponents = np.array(policy.FIRST_EXPONENTS)
     if guess is not None:
-        guessed = np.clip(np.log10(guess / unit), FIRST_EXPONENTS[0], FIRST_EXPONENTS[-1])
+        guessed = np.clip(np.log10(guess / unit), exponents[0], exponents[-1])
         on_the_grid = np.round(guessed / policy.EXPONENT_STEP) * policy.EXPONENT_STEP
-        exponents = on_the_grid + SHORT_EXPONENTS
+        exponents = on_the_grid + np.array(policy.SHORT_EXPONENTS)
     return unit * 10**exponents
 
 
@@ -100,7 +90,7 @@ class GridSearch:
         if self._bandwidth_is_automatic:
             if not bandwidth_guess:
                 bandwidth_guess = kernel.natural_bandwidth(median_distance(sample), subsets.width)
-            bandwidths = tuple(bandwidth_guess * factor for factor in FIRST_BANDWIDTHS)
+            bandwidths = tuple(bandwidth_guess * factor for factor in policy.FIRST_BANDWIDTHS)
         self._first_kernels = [kernel]
         if has_bandwidth:
             self._first_kernels = [kernel.with_bandwidth(bandwidth) for bandwidth in bandwidths]

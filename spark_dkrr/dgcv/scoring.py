@@ -17,7 +17,8 @@ from spark_dkrr.kernels import Array, Kernel
 from spark_dkrr.linalg.block import NUMBER_BYTES, Block, copies
 from spark_dkrr.linalg.ridge import ridge_path
 from spark_dkrr.linalg.solvers.choice import LeverageOutput
-from spark_dkrr.linalg.tiles import FLOAT32_TOLERANCE, expand, float32_error, spans
+from spark_dkrr.linalg.tiles import expand, float32_error, spans
+from spark_dkrr.policy import dgcv as policy
 
 #: The name of the criterion that leaves out each row together with its exact copies.
 LOO_OF_COPIES = "loo-copies"
@@ -235,7 +236,8 @@ class Scorer:
         float32_tolerance = 0.0
         if self._allow_float32:
             # The predictions of all N centres are summed and divided by m.
-            float32_tolerance = FLOAT32_TOLERANCE * subsets.label_deviation * m / subsets.rows
+            allowed_error = policy.FLOAT32_TOLERANCE * subsets.label_deviation
+            float32_tolerance = allowed_error * m / subsets.rows
         result = sweep(
             subsets,
             partial(_fit_subset, kernels, reg_params, self._criterion),

@@ -8,7 +8,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from spark_dkrr.dgcv.grid import FIRST_BANDWIDTHS, FIRST_EXPONENTS, SHORT_EXPONENTS
 from spark_dkrr.dgcv.mean import projection_points
 from spark_dkrr.dgcv.settings import as_tuple
 from spark_dkrr.dgcv.sweep import takes_sums
@@ -16,6 +15,7 @@ from spark_dkrr.engine.protocol import Engine, wave_size
 from spark_dkrr.linalg.projection import MAX_PROJECTION_CENTRES
 from spark_dkrr.linalg.tiles import ROWS
 from spark_dkrr.members.budget import DEFAULT_BYTES, paper_budget, site_bytes
+from spark_dkrr.policy import dgcv as dgcv_policy
 from spark_dkrr.policy import local as local_policy
 from spark_dkrr.policy import scales as scales_policy
 from spark_dkrr.policy import validation as validation_policy
@@ -119,7 +119,8 @@ def _tuning_sweeps(rows: int, validation_rows: int, settings: Settings) -> list[
     given = as_tuple(settings.reg_param)
     is_settled = settings.sample_settles_bandwidth(rows)
     is_short = is_settled and settings.sample_guides_reg_param
-    reg_params = len(given) or len(SHORT_EXPONENTS if is_short else FIRST_EXPONENTS)
+    exponents = dgcv_policy.SHORT_EXPONENTS if is_short else dgcv_policy.FIRST_EXPONENTS
+    reg_params = len(given) or len(exponents)
     is_narrow = max(given) <= _NARROW_GRID * min(given) if given else is_short
     scored_solve = _REDUCTION
     other_solve = _ITERATION if is_narrow else _REDUCTION
@@ -147,8 +148,8 @@ def _bandwidths_by_sweep(settings: Settings, is_settled: bool) -> list[int]:
             counts.append(len(as_tuple(settings.bandwidth)))
         else:
             # The first grid, and then one bandwidth at a time.
-            counts.append(len(FIRST_BANDWIDTHS))
-            counts += [1] * (_AUTOMATIC_BANDWIDTHS - len(FIRST_BANDWIDTHS))
+            counts.append(len(dgcv_policy.FIRST_BANDWIDTHS))
+            counts += [1] * (_AUTOMATIC_BANDWIDTHS - len(dgcv_policy.FIRST_BANDWIDTHS))
     return counts
 
 

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from math import isqrt, prod
 
 from spark_dkrr.dgcv.division import default_count, validation_limit
-from spark_dkrr.dgcv.grid import FIRST_BANDWIDTHS, FIRST_EXPONENTS
 from spark_dkrr.dgcv.placement import BUCKET_BYTES, row_bytes
 from spark_dkrr.dgcv.settings import as_tuple
 from spark_dkrr.dgcv.survey import Survey
@@ -17,6 +16,7 @@ from spark_dkrr.engine.protocol import Engine
 from spark_dkrr.errors import DataError, ParameterError
 from spark_dkrr.fit import cost
 from spark_dkrr.members.scales.search import REFINEMENT_BYTES
+from spark_dkrr.policy import dgcv as policy
 from spark_dkrr.training.data import max_sample_rows
 from spark_dkrr.training.settings import Settings
 
@@ -53,10 +53,10 @@ def as_size(byte_count: float) -> str:
 
 def first_grid(settings: Settings) -> tuple[int, int]:
     """The numbers of bandwidths and of λ that the search starts with."""
-    bandwidths = len(as_tuple(settings.bandwidth) or FIRST_BANDWIDTHS)
+    bandwidths = len(as_tuple(settings.bandwidth) or policy.FIRST_BANDWIDTHS)
     if all(kernel.get_bandwidth() is None for kernel in settings.kernels()):
         bandwidths = 1
-    return bandwidths, len(as_tuple(settings.reg_param) or FIRST_EXPONENTS)
+    return bandwidths, len(as_tuple(settings.reg_param) or policy.FIRST_EXPONENTS)
 
 
 def check_memory(engine: Engine, survey: Survey, sizes: Sequence[int], settings: Settings) -> int:

@@ -12,7 +12,8 @@ from spark_dkrr.dgcv.subsets import Subsets
 from spark_dkrr.kernels import Array
 from spark_dkrr.linalg.block import groups
 from spark_dkrr.model.record import GroupError, HeldOut
-from spark_dkrr.model.shapley import BACKGROUND_ROWS, representative_rows
+from spark_dkrr.model.shapley import representative_rows
+from spark_dkrr.policy import contributions as contributions_policy
 from spark_dkrr.policy import warnings as policy
 
 # A model keeps this many example rows, or fewer to stay within this many numbers.
@@ -24,8 +25,6 @@ _MAX_MATCHED_FEATURES = 300
 _MAX_PERIODS = 16
 _MAX_CATEGORIES = 12
 _MAX_LEVELS = 8
-# A period has this many times the rows that a level needs, since its error is drawn as a curve.
-_PERIOD_ROWS_FACTOR = 3
 
 
 def example_rows(subsets: Subsets) -> Array:
@@ -33,9 +32,10 @@ def example_rows(subsets: Subsets) -> Array:
     x = subsets.sample
     matched = np.column_stack([x[:, :_MAX_MATCHED_FEATURES], subsets.sample_labels])
     with np.errstate(all="ignore"):
-        background = representative_rows(matched, BACKGROUND_ROWS)
+        background = representative_rows(matched, contributions_policy.BACKGROUND_ROWS)
     order = np.concatenate([background, np.setdiff1d(np.arange(len(x)), background)])
-    count = np.clip(_MAX_EXAMPLE_NUMBERS // x.shape[1], 2 * BACKGROUND_ROWS, _MAX_EXAMPLE_ROWS)
+    min_count = 2 * contributions_policy.BACKGROUND_ROWS
+    count = np.clip(_MAX_EXAMPLE_NUMBERS // x.shape[1], min_count, _MAX_EXAMPLE_ROWS)
     return x[order[:count]]
 
 
@@ -65,7 +65,8 @@ def _periods(encoding: Encoding, x: Array) -> Iterator[tuple[str, str | float, A
     if encoding.time is None:
         return
     times = x[:, encoding.time]
-    count = int(np.clip(len(x) // (_PERIOD_ROWS_FACTOR * policy.MIN_GROUP_ROWS), 1, _MAX_PERIODS))
+    min_period_rows = policy.PERIOD_ROWS_FACTOR * policy.MIN_GROUP_ROWS
+    count = int(np.clip(len(x) // min_period_rows, 1, _MAX_PERIODS))
     borders = np.quantile(times, np.arange(1, count) / count)
     for _, rows in groups(np.searchsorted(borders, times)):
         yield encoding.features[encoding.time].name, float(times[rows].mean()), rows

@@ -8,9 +8,7 @@ import numpy as np
 
 from spark_dkrr.kernels import Array
 from spark_dkrr.parts import Part, Rows, saved_as
-
-# The level's mean is taken at this many evenly spaced times. Saved models depend on it.
-_TIMES_IN_THE_MEAN = 5
+from spark_dkrr.policy import forecast as policy
 
 
 def at_time(x: Array, feature: int, time: Array | float) -> Array:
@@ -59,7 +57,7 @@ class Trend:
         if self.is_log:
             relative_change = -np.expm1(-np.abs(recent_change))
             line = np.sign(recent_change) * np.log1p(relative_change * spans_ahead)
-        times = np.linspace(self.start, end, _TIMES_IN_THE_MEAN)
+        times = np.linspace(self.start, end, policy.TIMES_IN_THE_MEAN)
         to_the_mean = np.mean([above_the_end(time) for time in times], axis=0)
         change: Array = self.continued * line + self.reverting * to_the_mean
         return change

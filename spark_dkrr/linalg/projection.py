@@ -15,8 +15,6 @@ from spark_dkrr.policy import dgcv as policy
 
 #: The most centres of a projection. The driver holds a square matrix of this size: 512 MB.
 MAX_PROJECTION_CENTRES = 8192
-#: The number of centres that the search for the smallest projection tries first.
-FIRST_CENTRES = 128
 
 # The rows of the least-squares problem that are held at once.
 _STRIP_ROWS = 4096
@@ -129,7 +127,7 @@ class Projector:
         """
         if tolerance is None:
             return self.project(max_centers)
-        count = min(max_centers, FIRST_CENTRES)
+        count = min(max_centers, policy.FIRST_CENTRES)
         while True:
             projection = self.project(count)
             if count == max_centers or projection.rms_error <= tolerance:

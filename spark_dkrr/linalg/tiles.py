@@ -30,9 +30,7 @@ COLUMNS = 384
 LARGE_MATRIX = 1_000_000
 LARGE_PRODUCT = 10_000_000
 
-#: The error allowed to float32, as a share of the label's standard deviation.
-FLOAT32_TOLERANCE = 1e-4
-# That error is measured on about this many evenly spaced rows, which cost one tile for each panel,
+# The error of float32 is measured on about this many evenly spaced rows, one tile for each panel,
 _FLOAT32_SPACED_ROWS = 64
 # and on this many rows far from the mean, where distances lose the most digits.
 _FLOAT32_FARTHEST_ROWS = 8

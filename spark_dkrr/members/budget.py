@@ -16,8 +16,6 @@ DEFAULT_BYTES = 190_000_000
 # A site is in about three cells, with an index and a coefficient in each. The mean may have one
 # more.
 _NUMBERS_BESIDE_A_SITE = 7
-# Beside local experts, the means together take one in this many of the centres.
-_CENTRES_PER_MEAN_CENTRE = 4
 # With a time column, this many local kernels on each target transform predict the later rows.
 _LATER_KERNELS_PER_TRANSFORM = 2
 
@@ -46,7 +44,7 @@ def paper_budget(rows: int, has_time: bool, settings: Settings) -> Budget:
     means = 2 if has_time else 1
     if not settings.local_experts:
         return Budget(max_centers // means)
-    mean = min(MAX_PROJECTION_CENTRES, max_centers // (_CENTRES_PER_MEAN_CENTRE * means))
+    mean = min(MAX_PROJECTION_CENTRES, max_centers // (policy.CENTRES_PER_MEAN_CENTRE * means))
     return Budget(mean, max_centers - means * mean)
 
 

@@ -10,11 +10,8 @@ from spark_dkrr.columns.encoding import Encoding
 from spark_dkrr.errors import ModelFormatError
 from spark_dkrr.kernels import Array
 from spark_dkrr.model.predictor import Predictor
-from spark_dkrr.model.shapley import BACKGROUND_ROWS, Explainer
-
-# The sampling error is the spread over this many seeds, pooled over this many rows and all columns.
-_ERROR_SEEDS = 4
-_ERROR_ROWS = 8
+from spark_dkrr.model.shapley import Explainer
+from spark_dkrr.policy import contributions as policy
 
 
 def _examples(predictor: Predictor, encoding: Encoding | None) -> tuple[Array, Encoding]:
@@ -37,15 +34,16 @@ def explainer(predictor: Predictor, encoding: Encoding | None, seed: int = 0) ->
     """The model's contributions, against its stored background rows."""
     examples, encoding = _examples(predictor, encoding)
     names, owners = encoding.explained
-    return Explainer(predictor.predict, examples[:BACKGROUND_ROWS], owners, len(names), seed)
+    background = examples[: policy.BACKGROUND_ROWS]
+    return Explainer(predictor.predict, background, owners, len(names), seed)
 
 
 def sampling_error(predictor: Predictor, encoding: Encoding | None) -> float:
     """The standard error of a contribution, from other seeds on some training rows."""
     examples, _ = _examples(predictor, encoding)
-    x = examples[-_ERROR_ROWS:]
+    x = examples[-policy.ERROR_ROWS :]
     predictions = predictor.predict(x)
-    explainers = [explainer(predictor, encoding, seed) for seed in range(_ERROR_SEEDS)]
+    explainers = [explainer(predictor, encoding, seed) for seed in range(policy.ERROR_SEEDS)]
     variances = np.var([explain(x, predictions) for explain in explainers], axis=0, ddof=1)
     # The last column is the base value.
     return float(np.sqrt(variances[:, :-1].mean()))

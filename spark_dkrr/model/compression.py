@@ -7,23 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from spark_dkrr.linalg.expansion import Expansion
-from spark_dkrr.linalg.projection import (
-    FIRST_CENTRES,
-    MAX_PROJECTION_CENTRES,
-    Projection,
-    Projector,
-)
+from spark_dkrr.linalg.projection import MAX_PROJECTION_CENTRES, Projection, Projector
 from spark_dkrr.linalg.shuffle import generator
 from spark_dkrr.model.model import Model
 from spark_dkrr.model.record import Compression
 from spark_dkrr.parts import parts_of_type, substituted
+from spark_dkrr.policy import dgcv as dgcv_policy
 from spark_dkrr.policy import mean as policy
 
 # The projection picks its centres and its points from at most this many of the original's centres.
 _MAX_POOL_ROWS = 300_000
-# Its error is measured on one in this many of the others, and on at most this many.
-_CENTRES_PER_CHECK = 5
-_MAX_CHECK_ROWS = 4000
 # The number of the random stream that picks them.
 _CENTRE_STREAM = 3
 
@@ -78,14 +71,14 @@ def _project(
     unchanged = Projection(original, np.zeros(1))
     must_shrink = max_centers < size
     if not must_shrink:
-        if allowed_error is None or size <= FIRST_CENTRES:
+        if allowed_error is None or size <= dgcv_policy.FIRST_CENTRES:
             return unchanged
         # The projector doubles its centres. This is the last doubling that is smaller than `size`.
         max_centers = 1 << ((size - 1).bit_length() - 1)
 
     random = generator(seed, _CENTRE_STREAM)
     order = random.permutation(size)
-    check_count = min(_MAX_CHECK_ROWS, size // _CENTRES_PER_CHECK)
+    check_count = min(policy.MAX_CHECK_ROWS, size // policy.CENTRES_PER_CHECK_ROW)
     pool = original.centres[order[check_count:][:_MAX_POOL_ROWS]]
     # With too few centres to spare any, the error is measured on all of them.
     checked = original.centres[order[:check_count] if check_count else order]

@@ -10,11 +10,11 @@ import numpy as np
 from spark_dkrr.forecast.parts import with_time_held
 from spark_dkrr.kernels import Array
 from spark_dkrr.linalg.expansion import Expansion
-from spark_dkrr.linalg.tiles import FLOAT32_TOLERANCE
 from spark_dkrr.members.dgcv_mean.fitting import Mean
 from spark_dkrr.members.local.prediction import CellIndex
 from spark_dkrr.model.intervals import Intervals, LaterIntervals, RangeWidening
 from spark_dkrr.parts import Part, Rows, parts_of_type, saved_as
+from spark_dkrr.policy import dgcv as policy
 
 
 @saved_as("Predictor", range_widening="outside", later_intervals="later")
@@ -44,7 +44,7 @@ class Predictor:
 
     def dtype_for(self, precision: str) -> type:
         """float32 if that is asked for and its measured error is small enough, or else float64."""
-        allowed = FLOAT32_TOLERANCE * self.label_deviation
+        allowed = policy.FLOAT32_TOLERANCE * self.label_deviation
         if precision == "float32" and self.mean.expansion.float32_error <= allowed:
             return np.float32
         return np.float64

@@ -18,16 +18,11 @@ from spark_dkrr.errors import DataError
 from spark_dkrr.kernels import Array
 from spark_dkrr.linalg.shuffle import generator
 from spark_dkrr.linalg.tiles import spans
+from spark_dkrr.policy import contributions as policy
 
-#: The first examples of a saved model are its background. Each costs two predictions a column.
-BACKGROUND_ROWS = 16
-#: Up to this many columns every order is taken, since its 30 coalitions cost little more.
-MAX_EXACT_COLUMNS = 5
 #: Beyond this many columns, a row would take over 16,000 predictions.
 MAX_COLUMNS = 500
 _BATCH_NUMBERS = 1_000_000
-# In choosing the background, a value counts as at most this many deviations from its mean.
-_MAX_Z_SCORE = 4
 # The number of the random stream that draws the orders.
 _ORDER_STREAM = 4
 
@@ -41,7 +36,7 @@ def representative_rows(table: Array, count: int) -> Array:
     z = (table - table.mean(axis=0)) / deviations
     # The label counts as much as all columns. The spread counts too, or all rows would be central.
     label = z[:, -1] * z.shape[1] ** 0.5
-    clipped = z.clip(-_MAX_Z_SCORE, _MAX_Z_SCORE)
+    clipped = z.clip(-policy.MAX_Z_SCORE, policy.MAX_Z_SCORE)
     matched = np.column_stack([clipped, label, np.abs(clipped)])
     matched -= matched.mean(axis=0)
     chosen: list[int] = []
@@ -54,7 +49,7 @@ def representative_rows(table: Array, count: int) -> Array:
 
 def _orders(columns: int, backgrounds: int, seed: int) -> Array:
     """For each background row, some orders of the columns."""
-    if columns <= MAX_EXACT_COLUMNS:
+    if columns <= policy.MAX_EXACT_COLUMNS:
         return np.array([list(permutations(range(columns)))] * backgrounds)
     ascending = np.tile(np.arange(columns), (backgrounds, 1))
     orders = generator(seed, _ORDER_STREAM).permuted(ascending, axis=1)

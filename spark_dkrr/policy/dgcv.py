@@ -36,6 +36,18 @@ SAMPLE_ROWS = 1000
 #: The distance between neighbouring exponents. Half a decade is a convention.
 EXPONENT_STEP = 0.5
 
+#: The first grid of λ, from -12 to 1. It rests on cost: one factorization serves every λ, so a wide
+#: grid is cheap, and an extension takes another pass.
+FIRST_EXPONENTS = tuple(half_decades / 2 for half_decades in range(-24, 3))
+
+#: The first grid where a good guess of λ is known, as offsets from that guess. It rests on cost:
+#: within a few decades, a cheaper solver applies.
+SHORT_EXPONENTS = (-1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5)
+
+#: The first bandwidths, as multiples of a guess. By convention, that guess comes from the median
+#: distance between rows. Three are the fewest that show on which side the best one lies.
+FIRST_BANDWIDTHS = (0.5, 1.0, 2.0)
+
 #: No search goes below this exponent: there, n λ is lost in the rounding of the kernel matrix.
 MIN_EXPONENT = -14.0
 
@@ -107,6 +119,12 @@ REPLICATED_MAX_SINGLE_SHARE = 0.05
 #: absolute deviation. That ratio is 1.48 for a normal feature; the margin above it is judgement.
 HEAVY_TAIL_RATIO = 2.0
 
+# Precision
+
+#: Kernels are summed in float32 only if that moves a prediction by less than this share of the
+#: label's standard deviation. Judgement: it is far below the noise of a measured label.
+FLOAT32_TOLERANCE = 1e-4
+
 # Projecting a model on fewer centres
 
 #: The projection is fitted on this many random rows for each centre, so that it is accurate
@@ -115,6 +133,10 @@ PROJECTION_ROWS_PER_CENTRE = 6
 
 #: It is fitted on at least this many rows, where there are so many. Judgement: they cost little.
 PROJECTION_MIN_ROWS = 4000
+
+#: The search for the smallest projection starts with this many centres, so a tolerance never
+#: gives fewer. Judgement: a smaller model would be hardly quicker.
+FIRST_CENTRES = 128
 
 # The diagnostics. The paper's conditions are asymptotic and name no thresholds, so every limit
 # below is a rule of thumb. They change advice, never the model.

@@ -19,6 +19,9 @@ TREND_POWER = 6
 TREND_QUANTILE = 0.25
 #: The line continues the level's change over this many of its last intervals.
 RECENT_INTERVALS = 3
+#: The level's mean is taken at this many evenly spaced times, which suffice for so slow a curve.
+#: A saved model reads this when it predicts. To change it, first save it with the model.
+TIMES_IN_THE_MEAN = 5
 #: The weights for later rows are drawn this strongly towards equal. One period is a small sample
 #: however many rows it has, so only a far worse member loses weight.
 WEIGHT_SHRINKAGE = 20.0

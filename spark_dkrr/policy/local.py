@@ -9,6 +9,8 @@ MAX_SINGLE_CELL_ROWS = 2500
 #: A centre is placed for this share of a cell's sites, and the rest are its neighbours' nearest.
 #: So a row is in about three cells, and is seldom at the edge of its own.
 OWN_SHARE = 1 / 3
+#: A site may join this many of its nearest cells, which is well above the three that it ends up in.
+CANDIDATE_CELLS_PER_SITE = 8
 #: The most sites in a cell of a bounded model, where each row costs the square of them.
 NYSTROEM_SITES = 600
 #: With more rows than this for each site of the model, cells have half as many. It rests on cost.

@@ -21,5 +21,12 @@ MIN_PROJECTION_POINTS = 4000
 #: Beside cells, a bounded mean has at most this many centres. It rests on the cost of a prediction,
 #: which takes all of the mean's centres and only a few cells' sites.
 MAX_MEMBER_CENTRES = 1024
+#: Beside local experts, the means together take one in this many of `maxCenters`. It rests on
+#: judgement: a mean is smooth, and the experts carry the detail.
+CENTRES_PER_MEAN_CENTRE = 4
 #: `compress` with no argument allows this share of the label's deviation as its error.
 COMPRESSION_TOLERANCE = 0.01
+#: It measures that error on one in this many of the original's centres, which it does not fit on,
+#: and on at most `MAX_CHECK_ROWS`. So many give the RMS of normal errors to about 1%.
+CENTRES_PER_CHECK_ROW = 5
+MAX_CHECK_ROWS = 4000

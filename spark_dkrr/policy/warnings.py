@@ -38,3 +38,5 @@ STALE_ROWS_RATIO = 4.0
 
 #: A category's level has an error of its own in the summary from this many held-out rows.
 MIN_GROUP_ROWS = 10
+#: A period of time needs this many times as many, since its error is drawn as part of a curve.
+PERIOD_ROWS_FACTOR = 3

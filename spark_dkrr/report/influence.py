@@ -13,7 +13,7 @@ from spark_dkrr.columns.recipe import DecodedColumn, Recipe
 from spark_dkrr.kernels import Array
 from spark_dkrr.model.model import Model
 from spark_dkrr.model.predictor import Predictor
-from spark_dkrr.model.shapley import BACKGROUND_ROWS
+from spark_dkrr.policy import contributions as policy
 
 #: The importances share about this many predictions, to keep a report quick,
 _IMPORTANCE_PREDICTIONS = 2500
@@ -117,7 +117,7 @@ def _curves(
     predictor: Predictor, examples: Array, in_column: Array, recipe: Recipe, column: DecodedColumn
 ) -> list[Curve]:
     """Return the curves of a column, whose features the mask `in_column` marks."""
-    background = examples[:BACKGROUND_ROWS]
+    background = examples[: policy.BACKGROUND_ROWS]
     if "weekday" in recipe.calendar:
         return _calendar_curves(predictor, background, in_column, recipe)
     known = column.is_known
@@ -142,7 +142,7 @@ def _curves(
 
 def _is_too_slow(predictor: Predictor, num_columns: int) -> bool:
     for_importances = max(_IMPORTANCE_PREDICTIONS, _MIN_IMPORTANCE_ROWS * num_columns)
-    for_curves = _MAX_CURVES * len(_CURVE_QUANTILES) * BACKGROUND_ROWS
+    for_curves = _MAX_CURVES * len(_CURVE_QUANTILES) * policy.BACKGROUND_ROWS
     numbers_per_prediction = predictor.mean.expansion.centres.size
     return (for_importances + for_curves) * numbers_per_prediction > _MAX_NUMBERS_READ
 

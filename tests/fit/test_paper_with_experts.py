@@ -7,7 +7,7 @@ from blocks import subsets_of
 from numpy.testing import assert_allclose
 from reference import rmse, table
 
-from spark_dkrr.dgcv.grid import FIRST_EXPONENTS, GridSearch
+from spark_dkrr.dgcv.grid import GridSearch
 from spark_dkrr.dgcv.scoring import Scorer
 from spark_dkrr.dgcv.search import Candidate, search
 from spark_dkrr.dgcv.settings import Axes, Criterion
@@ -15,6 +15,7 @@ from spark_dkrr.fit.arrays import fit_arrays
 from spark_dkrr.kernels import make_kernel
 from spark_dkrr.members.local.prediction import CellIndex
 from spark_dkrr.parts import parts_of_type, substituted
+from spark_dkrr.policy import dgcv as dgcv_policy
 from spark_dkrr.policy import local
 from spark_dkrr.training.settings import Settings
 
@@ -40,7 +41,7 @@ def test_the_short_grid_is_only_for_subsets_like_the_samples(chosen, short):
     near = 1e-3 if settings.sample_guides_reg_param else None
     settled = Candidate(make_kernel("gaussian"), subsets.preprocessing.scaling, 2.0, True, near)
     curve = search(subsets, settings.tuning, [settled]).best
-    assert (len(curve.reg_params) < len(FIRST_EXPONENTS)) == short
+    assert (len(curve.reg_params) < len(dgcv_policy.FIRST_EXPONENTS)) == short
 
 
 def bumpy(rows, seed):

@@ -29,8 +29,6 @@ from spark_dkrr.policy import local as policy
 REGION_ROWS = 16_000
 # A region's centre is placed from this many sampled rows.
 _SAMPLED_ROWS_PER_REGION = 64
-# A site is offered to this many cells, which is well above the three that it ends up in.
-_OFFERS_PER_SITE = 8
 # The number of the random stream that orders the cells.
 _ORDER_STREAM = 2
 
@@ -154,7 +152,7 @@ def _offer_sites(
     shared_plan: Shared[_CellPlan], region: int, sites: Sites
 ) -> Iterator[tuple[int, _Offer]]:
     plan = shared_plan.value
-    near_cells, _ = plan.router(sites.x, _OFFERS_PER_SITE)
+    near_cells, _ = plan.router(sites.x, policy.CANDIDATE_CELLS_PER_SITE)
     offered = {cell: slots // near_cells.shape[1] for cell, slots in groups(near_cells.ravel())}
     # A cell of outliers is near no other site, so its whole region makes it an offer.
     for cell in plan.cells_of_region[region]:
