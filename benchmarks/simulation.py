@@ -8,7 +8,7 @@ from collections import Counter, defaultdict
 from math import expm1
 from typing import NamedTuple
 
-from spark_dkrr.dgcv import dealing, division, placement, subsets
+from spark_dkrr.dgcv import division, placement, shuffling, subsets
 from spark_dkrr.dgcv.mean import projection_points
 from spark_dkrr.dgcv.sweep import goes_by_sums
 from spark_dkrr.engine import connect, folding, rdd
@@ -86,7 +86,7 @@ class Simulation:
         tasks = held.partitions
         if held.count:
             tasks = folding.fold_tasks(tasks, held.count, self.parallelism)
-        *lower, top = [tasks, *folding.tree(tasks, declared, self.wave_bytes)]
+        *lower, top = [tasks, *folding.tree_levels(tasks, declared, self.wave_bytes)]
         for level in lower:
             self.stage(level)
         self.stage(top, held.bytes, top * size + (total or 0))
@@ -97,15 +97,15 @@ class Simulation:
         self.counts["fragments"] += round(fragments)
         return self.hold(count, batch, size)
 
-    def deal(self, held, shuffle, batch=1):
-        """As `dealing.dealt`."""
+    def shuffle_rows(self, held, shuffle, batch=1):
+        """As `shuffling.shuffle_rows`."""
         items, width = shuffle.items or shuffle.sources, shuffle.targets
         size = shuffle.rows * shuffle.row_bytes
-        for stage in [*dealing.stages(shuffle), None]:
+        for stage in [*shuffling.stages(shuffle), None]:
             narrow = stage.width if stage else 1
             count = -(-shuffle.targets // narrow) * (stage.shards if stage else 1)
             pairs = items * -(-width // narrow)
-            share = dealing.stage_batch(shuffle, count) if stage else batch
+            share = shuffling.stage_batch(shuffle, count) if stage else batch
             held = self.regroup(held, -pairs * expm1(-shuffle.rows / pairs), count, share, size)
             items, width = count, narrow
         return held
@@ -128,13 +128,15 @@ class Simulation:
         if count > 1:
             self.map(chunks, min(self.wave_bytes, 256 * count * 8 * (self.width + 7)))
         items = tasks * -(-size // (tasks * placement.BUCKET_BYTES))
-        shuffle = dealing.Shuffle(self.rows, self.row_bytes, tasks, count, items)
-        buckets = self.deal(chunks, shuffle)
+        shuffle = shuffling.Shuffle(self.rows, self.row_bytes, tasks, count, items)
+        buckets = self.shuffle_rows(chunks, shuffle)
         if count > 1:
             self.map(buckets, 16 * count)
         self.begin("forming subsets")
-        shuffle = dealing.Shuffle(self.rows, self.row_bytes, count, len(sizes))
-        held = self.deal(buckets, shuffle, placement.batch_for(sizes, self.width, self.parallelism))
+        shuffle = shuffling.Shuffle(self.rows, self.row_bytes, count, len(sizes))
+        held = self.shuffle_rows(
+            buckets, shuffle, placement.batch_for(sizes, self.width, self.parallelism)
+        )
         self.describe(held)
         return held
 
@@ -171,7 +173,9 @@ class Simulation:
         thinned = self.regroup(derived, min(sites, held.count), count, 1, size)
         self.describe(thinned)
         count = -(-sites // cells.REGION_ROWS)
-        regions = self.deal(thinned, dealing.Shuffle(sites, self.row_bytes, thinned.count, count))
+        regions = self.shuffle_rows(
+            thinned, shuffling.Shuffle(sites, self.row_bytes, thinned.count, count)
+        )
         count = round(sites / (local_policy.OWN_SHARE * local_policy.NYSTROEM_SITES))
         self.map(regions, 8 * count * self.width)
         self.map(self.regroup(regions, 8 * count, count, 1, 3 * size), 8 * 3 * sites)
@@ -179,8 +183,8 @@ class Simulation:
         self.begin("fitting cells")
         self.counts["driver"] += sites * budget.site_bytes(self.width)
         shards = min(held.count, -(-3 * held.bytes // (count * nystroem.SHARD_BYTES)))
-        shuffle = dealing.Shuffle(3 * self.rows, self.row_bytes, held.count, count * shards)
-        summed = self.deal(derived, shuffle)
+        shuffle = shuffling.Shuffle(3 * self.rows, self.row_bytes, held.count, count * shards)
+        summed = self.shuffle_rows(derived, shuffle)
         if shards > 1:
             summed = summed._replace(bytes=8 * summed.count * local_policy.NYSTROEM_SITES**2)
             summed = self.regroup(summed, summed.count, count, 1, 0)

@@ -21,7 +21,7 @@ from spark_dkrr.policy import columns as policy
 LEFT_OUT = "left out"
 
 
-class Note(TypedDict):
+class ColumnDescription(TypedDict):
     """How a column was read. It is a row of `summary.columns`."""
 
     name: str
@@ -34,7 +34,7 @@ class Schema(NamedTuple):
     """How a table is read, and what the user is told of that."""
 
     encoding: Encoding
-    columns: list[Note]
+    columns: list[ColumnDescription]
     warnings: list[str]
     #: By role, the recipe that parses the label, a weight or the subset.
     roles: Mapping[str, Scalar] = {}
@@ -104,7 +104,7 @@ def _time_column(recipes: Sequence[Recipe], table: ProfiledTable, given: str | N
     return given
 
 
-def _feature_note(recipe: Recipe, learned: Learned) -> Note:
+def _describe_feature(recipe: Recipe, learned: Learned) -> ColumnDescription:
     details = list(learned.details)
     if recipe.is_time:
         details.append("the time column")
@@ -112,7 +112,9 @@ def _feature_note(recipe: Recipe, learned: Learned) -> Note:
         details.append(f"with {', '.join(recipe.calendar)}")
     read_as = recipe.kind if recipe.is_used else LEFT_OUT
     detail = "; ".join(details)
-    return Note(name=recipe.column, readAs=read_as, missing=learned.missing, detail=detail)
+    return ColumnDescription(
+        name=recipe.column, readAs=read_as, missing=learned.missing, detail=detail
+    )
 
 
 def _warn_of_missing_codes(lowest_values: Sequence[float], table: ProfiledTable) -> None:
@@ -147,7 +149,7 @@ def build_schema(
         reading = role_recipes[role].reading(profile)
         lowest_values.append(reading.low[0])
         missing = profile.rows - reading.count
-        notes.append(Note(name=column.name, readAs=role, missing=missing, detail=""))
+        notes.append(ColumnDescription(name=column.name, readAs=role, missing=missing, detail=""))
 
     learned_columns = [_learn_feature(column, table) for column in columns]
     time_col = _time_column([learned.recipe for learned in learned_columns], table, time_col)
@@ -156,7 +158,7 @@ def build_schema(
         is_time = bool(time_col) and learned.recipe.column == time_col
         recipe = replace(learned.recipe, is_time=is_time).with_calendar(table)
         recipes.append(recipe)
-        notes.append(_feature_note(recipe, learned))
+        notes.append(_describe_feature(recipe, learned))
 
     encoding = Encoding(tuple(recipes))
     if not encoding.used:

@@ -7,7 +7,7 @@ the m fits. The rows of the first m* subsets are the validation rows, on which i
 A fit goes through the modules in this order:
 
 1. `survey` counts the input.
-2. `division` chooses m and m*, and `placement` sends each row to its subset, by way of `dealing`.
+2. `division` chooses m and m*, and `placement` sends each row to its subset, by way of `shuffling`.
 3. `subsets` holds the result, and runs functions on it.
 4. `search` chooses the kernel and λ. It runs `grid`, and then `newton` if that is asked for.
 5. Those get their scores from `scoring` and `derivatives`, which apply `criteria` to a `sweep`.

@@ -18,7 +18,7 @@ from math import ceil
 
 import numpy as np
 
-from spark_dkrr.dgcv.dealing import Shuffle, dealt
+from spark_dkrr.dgcv.shuffling import Shuffle, shuffle_rows
 from spark_dkrr.dgcv.survey import TIE_BREAK_COLUMNS, Chunk, Input, Survey
 from spark_dkrr.engine.protocol import Parts, Task
 from spark_dkrr.kernels import Array
@@ -73,7 +73,7 @@ def batch_for(sizes: Sequence[int], width: int, cores: int) -> int:
     return max(1, min(wanted, fitting_in_a_task))
 
 
-def deal(block: Block, targets: Array) -> Iterator[tuple[int, Block]]:
+def split_by_target(block: Block, targets: Array) -> Iterator[tuple[int, Block]]:
     """Yield each distinct target with its rows, as the `split` of `Parts.regroup` does."""
     return ((target, block.take(rows)) for target, rows in groups(targets))
 
@@ -164,7 +164,7 @@ class SortedRows:
 
         shuffle = Shuffle(rows, row_bytes(self._width), self._count, len(sizes))
         batch = batch_for(sizes, self._width, cores)
-        return dealt(stack, self._buckets, assign, by_key, shuffle, batch)
+        return shuffle_rows(stack, self._buckets, assign, by_key, shuffle, batch)
 
 
 def sort_rows(stack: ExitStack, source: Input, seed: int) -> SortedRows:
@@ -173,7 +173,9 @@ def sort_rows(stack: ExitStack, source: Input, seed: int) -> SortedRows:
     count = bucket_count(survey.rows, survey.width)
     splitters = _splitters(source.chunks, survey, count, source.engine.wave_bytes)
     assign = partial(_assign_buckets, splitters)
-    buckets = dealt(stack, source.chunks, assign, _merge_by_content, _input_shuffle(survey, count))
+    buckets = shuffle_rows(
+        stack, source.chunks, assign, _merge_by_content, _input_shuffle(survey, count)
+    )
     return SortedRows(buckets, count, survey.width, seed)
 
 
@@ -194,4 +196,6 @@ def given_subsets(stack: ExitStack, source: Input) -> Parts[Block]:
         return block._replace(key=bounds[subset] + np.arange(block.size))
 
     batch = batch_for(sizes, survey.width, source.engine.parallelism)
-    return dealt(stack, source.chunks, assign, merge, _input_shuffle(survey, len(sizes)), batch)
+    return shuffle_rows(
+        stack, source.chunks, assign, merge, _input_shuffle(survey, len(sizes)), batch
+    )

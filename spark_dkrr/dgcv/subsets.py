@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spark_dkrr.dgcv.placement import by_key, deal, starts
+from spark_dkrr.dgcv.placement import by_key, split_by_target, starts
 from spark_dkrr.engine.folding import SUM_BYTES
 from spark_dkrr.engine.protocol import Engine, Parts, R, Task, waves
 from spark_dkrr.errors import DataError
@@ -297,7 +297,9 @@ class Subsets:
             positions = np.arange(new_starts[subset], new_starts[subset + 1])
             # It takes the last rows, because the first rows of the first subsets are held out.
             last_rows = block.take(slice(block.size - len(positions), None))
-            return deal(last_rows._replace(key=positions), positions // _SUBSAMPLE_PART_ROWS)
+            return split_by_target(
+                last_rows._replace(key=positions), positions // _SUBSAMPLE_PART_ROWS
+            )
 
         sizes = [span.stop - span.start for span in spans(max_rows, _SUBSAMPLE_PART_ROWS)]
         parts = self.parts.regroup(split, by_key, len(sizes))

@@ -25,7 +25,7 @@ from pyspark.sql import functions as F
 
 from spark_dkrr.engine import storage
 from spark_dkrr.engine.cluster import MAX_CORES, executor_limits, parallelism, settings_of
-from spark_dkrr.engine.folding import SUM_BYTES, fold_tasks, tree
+from spark_dkrr.engine.folding import SUM_BYTES, fold_tasks, tree_levels
 from spark_dkrr.engine.protocol import Parts, Piece, R, Shared, T, Task, partitions_needed
 from spark_dkrr.engine.publish import publish
 from spark_dkrr.engine.worker import (
@@ -64,17 +64,17 @@ _KEY_CANDIDATES_PER_PARTITION = 30
 # That still fits in a Connect message of 128 MiB.
 _MAX_INLINE_WAVES = 3
 
-_spare_scratch: ContextVar[str | None] = ContextVar("spare_scratch", default=None)
+_fallback_scratch: ContextVar[str | None] = ContextVar("fallback_scratch", default=None)
 
 
 @contextmanager
-def spare_scratch(folder: str | None) -> Iterator[None]:
+def fallback_scratch(folder: str | None) -> Iterator[None]:
     """Offer `folder` to the fits inside, in case caching is refused and they have no other."""
-    token = _spare_scratch.set(folder)
+    token = _fallback_scratch.set(folder)
     try:
         yield
     finally:
-        _spare_scratch.reset(token)
+        _fallback_scratch.reset(token)
 
 
 def partition_count(count: int, batch: int, cores: int) -> int:
@@ -258,7 +258,7 @@ class ConnectEngine:
         try:
             cached = self.spark.table(name).persist()
         except PySparkException as error:
-            self.scratch = _spare_scratch.get()
+            self.scratch = _fallback_scratch.get()
             if self.scratch:
                 return self.persist(frame, stack)
             raise ParameterError(
@@ -369,7 +369,7 @@ class ConnectParts(Parts[T]):
             tasks = fold_tasks(tasks, self._count, engine.parallelism)
             frame = frame.coalesce(tasks)
         sums = _map_to_items(frame, partial(fold_items, function))
-        for level_tasks in tree(tasks, size, engine.wave_bytes):
+        for level_tasks in tree_levels(tasks, size, engine.wave_bytes):
             numbered = sums.withColumn("task", F.spark_partition_id())
             grouped = engine.repartition_exactly(numbered, F.col("task"), level_tasks)
             sums = _map_to_items(grouped.drop("task"), partial(add_items, add))

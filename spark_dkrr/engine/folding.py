@@ -29,7 +29,7 @@ def fan_in(sum_bytes: int) -> int:
     return max(_MIN_FAN_IN, min(sums_that_fit, _MAX_FAN_IN))
 
 
-def tree(tasks: int, sum_bytes: int, wave_bytes: int) -> list[int]:
+def tree_levels(tasks: int, sum_bytes: int, wave_bytes: int) -> list[int]:
     """Return the number of tasks at each level of the tree that adds up the sums of `tasks`.
 
     The driver adds the sums of the last level. There is no level if it can take them all.

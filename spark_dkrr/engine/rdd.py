@@ -17,7 +17,7 @@ from pyspark import StorageLevel
 from pyspark.sql import DataFrame, SparkSession
 
 from spark_dkrr.engine.cluster import executor_limits, is_local_master, parallelism, settings_of
-from spark_dkrr.engine.folding import SUM_BYTES, fold_tasks, tree
+from spark_dkrr.engine.folding import SUM_BYTES, fold_tasks, tree_levels
 from spark_dkrr.engine.protocol import (
     Parts,
     Piece,
@@ -264,7 +264,7 @@ class RddParts(Parts[T]):
         if self._count:
             rdd = _at_most(rdd, fold_tasks(rdd.getNumPartitions(), self._count, engine.parallelism))
         sums = rdd.mapPartitions(partial(fold_items, function))
-        for level_tasks in tree(sums.getNumPartitions(), size, engine.wave_bytes):
+        for level_tasks in tree_levels(sums.getNumPartitions(), size, engine.wave_bytes):
             key_sums = partial(_key_by_next_task, sums.getNumPartitions(), level_tasks)
             # A key is the number of its partition, so `int` serves as the partitioner.
             grouped = sums.mapPartitionsWithIndex(key_sums).partitionBy(level_tasks, int)

@@ -15,7 +15,7 @@ from spark_dkrr.fit import cost, memory
 from spark_dkrr.training.settings import Settings
 
 
-def announce(
+def check_and_log(
     engine: Engine, survey: Survey, settings: Settings, searches: bool = True
 ) -> list[str]:
     """Check the memory for each m, and log what it will take. Returns the warnings."""

@@ -64,7 +64,7 @@ def check_columns(earlier: Model, encoding: Encoding) -> None:
                 )
 
 
-def with_verdict(model: Model, earlier: Model) -> Model:
+def with_search_due(model: Model, earlier: Model) -> Model:
     """The refitted model, with `search_due` set, and a warning for each reason."""
     last_search = earlier.record.last_search or _as_a_search(earlier.record)
     reasons = _reasons_to_search(last_search, model.record)

@@ -30,7 +30,9 @@ def fit(
     """Fit the rows. With an `earlier` model it is a refit, whose settings are `refit_settings`."""
     if earlier:
         refit.check_columns(earlier, encoding)
-    journal.warnings += plan.announce(source.engine, source.survey, settings, searches=not earlier)
+    journal.warnings += plan.check_and_log(
+        source.engine, source.survey, settings, searches=not earlier
+    )
 
     with ExitStack() as resources:
         with journal.phase("forming subsets"):
@@ -45,7 +47,7 @@ def fit(
     if ensemble.forecast:
         model = with_later_rows(model, data, ensemble.forecast, earlier)
     if earlier:
-        model = refit.with_verdict(model, earlier)
+        model = refit.with_search_due(model, earlier)
 
     faults = table_warnings.find(data, source.survey, label)
     # A cause that can be named says more than its symptom.

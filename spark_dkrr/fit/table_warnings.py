@@ -15,13 +15,13 @@ _MAX_WARNINGS = 5
 
 
 def find(data: TrainingData, survey: Survey, label: str) -> list[str]:
-    """Warnings of wild values, and of features that give the label away."""
+    """Warnings of outliers, and of features that give the label away."""
     if survey.rows < policy.MIN_ROWS:
         return []
     x = data.divisions[0].sample
     y = data.divisions[0].sample_labels
-    wild = _wild_values(data.encoding, label, survey, np.column_stack([x, y]))
-    return wild[:_MAX_WARNINGS] + _leaks(data.encoding, label, x, y)[:_MAX_WARNINGS]
+    outliers = _outliers(data.encoding, label, survey, np.column_stack([x, y]))
+    return outliers[:_MAX_WARNINGS] + _leaks(data.encoding, label, x, y)[:_MAX_WARNINGS]
 
 
 def codes_taken_as_numbers(data: TrainingData) -> list[str]:
@@ -36,14 +36,14 @@ def codes_taken_as_numbers(data: TrainingData) -> list[str]:
     ]
 
 
-def _wild_values(encoding: Encoding, label: str, survey: Survey, sample: Array) -> list[str]:
+def _outliers(encoding: Encoding, label: str, survey: Survey, sample: Array) -> list[str]:
     """The sample and the survey's tails have a column for each feature, and then the label's."""
     label_column = len(encoding.features)
     numbers = [j for j, feature in enumerate(encoding.features) if feature.kind == "number"]
     medians = np.median(sample, axis=0)
     warnings = []
     for j in [label_column, *numbers]:
-        count, farthest = _count_wild(survey.tails[:, j], medians[j], survey.rows)
+        count, farthest = _count_outliers(survey.tails[:, j], medians[j], survey.rows)
         if not count or len(np.unique(sample[:, j])) < policy.MIN_DISTINCT_VALUES:
             continue
         if j == label_column:
@@ -62,12 +62,12 @@ def _wild_values(encoding: Encoding, label: str, survey: Survey, sample: Array) 
     return warnings
 
 
-def _count_wild(tails: Array, median: float, rows: int) -> tuple[int, float]:
+def _count_outliers(tails: Array, median: float, rows: int) -> tuple[int, float]:
     """How many values stand beyond a wide gap in distance from the median; and the farthest."""
     farthest_first = tails[np.argsort(-np.abs(tails - median))]
-    considered = min(len(tails) // 2, 2 + int(policy.WILD_SHARE * rows))
+    considered = min(len(tails) // 2, 2 + int(policy.OUTLIER_SHARE * rows))
     distances = np.abs(farthest_first[:considered] - median)
-    is_gap = (distances[:-1] > policy.WILD_GAP * distances[1:]) & (distances[1:] > 0)
+    is_gap = (distances[:-1] > policy.OUTLIER_GAP * distances[1:]) & (distances[1:] > 0)
     count = int(np.flatnonzero(is_gap)[-1]) + 1 if is_gap.any() else 0
     return count, float(farthest_first[0])
 

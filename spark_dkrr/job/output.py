@@ -17,7 +17,7 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from spark_dkrr.engine import storage
-from spark_dkrr.engine.connect import spare_scratch
+from spark_dkrr.engine.connect import fallback_scratch
 from spark_dkrr.engine.disks import LocalDisk, Place
 from spark_dkrr.engine.session import is_connect
 from spark_dkrr.errors import ParameterError
@@ -95,7 +95,7 @@ class Output:
         """Make what the block writes the output, unless the block raises an error."""
         self.check()
         # A serverless task can set no variable for a fit's scratch data, so those go here too.
-        with self._staging_folder(), spare_scratch(self._staging.uri):
+        with self._staging_folder(), fallback_scratch(self._staging.uri):
             yield
             # The user may have added files to the old output while the block ran.
             self.check()

@@ -98,8 +98,8 @@ def winsorized_weights(rows: Block, predictions: Array) -> Array:
     counts as the cap's.
     """
     errors = np.abs(rows.y - np.median(predictions, axis=0))
-    wild_count = min(rows.size, policy.WILD_ROWS + int(policy.WILD_SHARE * rows.size))
-    cap = np.sort(errors)[-wild_count]
+    outlier_count = min(rows.size, policy.OUTLIER_ROWS + int(policy.OUTLIER_SHARE * rows.size))
+    cap = np.sort(errors)[-outlier_count]
     is_capped = (errors > cap) & (cap > 0)
     weights: Array = rows.w * np.divide(cap, errors, out=np.ones(rows.size), where=is_capped) ** 2
     return weights / float(weights.sum())

@@ -10,7 +10,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 from spark_dkrr.columns.drift import Histogram
-from spark_dkrr.columns.schema import Note
+from spark_dkrr.columns.schema import ColumnDescription
 from spark_dkrr.dgcv.diagnostics import Diagnostics
 from spark_dkrr.dgcv.newton import NewtonStep
 from spark_dkrr.dgcv.scoring import GridPoint
@@ -155,7 +155,7 @@ class Record:
     compression: Compression | None = None
     num_centers: int | None = None
     features: list[str] = field(default_factory=list)
-    columns: list[Note] | None = None
+    columns: list[ColumnDescription] | None = None
     skipped_rows: int = 0
     warnings: list[str] = field(default_factory=list)
     timings: dict[str, float] = field(default_factory=dict)

@@ -3,9 +3,9 @@
 #: The weights are drawn towards equal as if by this many more held-out rows. It only matters on
 #: small tables, and rests on judgement.
 SHRINKAGE_ROWS = 10
-#: The rows that the members miss most, `WILD_ROWS` plus `WILD_SHARE` of all, count only as much as
-#: the last of them, so that a few wild labels cannot decide. It rests on judgement.
-WILD_ROWS = 3
-WILD_SHARE = 0.002
+#: The rows that the members miss most, `OUTLIER_ROWS` plus `OUTLIER_SHARE` of all, count only as
+#: much as the last of them, so that a few outliers cannot decide. It rests on judgement.
+OUTLIER_ROWS = 3
+OUTLIER_SHARE = 0.002
 #: A member with less weight is dropped, since it would cost a full prediction for almost nothing.
 MIN_WEIGHT = 0.03

@@ -1,11 +1,11 @@
 """When a fit warns. These change no model, and rest on judgement unless they say more."""
 
-#: With fewer rows than this, wild values and leaks cannot be told from chance.
+#: With fewer rows than this, outliers and leaks cannot be told from chance.
 MIN_ROWS = 20
-#: Values are wild if they are at most this share of the rows (and one more), and `WILD_GAP` times
-#: as far from the median as all others.
-WILD_SHARE = 0.03
-WILD_GAP = 4.0
+#: Values are outliers if they are at most this share of the rows (and one more), and `OUTLIER_GAP`
+#: times as far from the median as all others.
+OUTLIER_SHARE = 0.03
+OUTLIER_GAP = 4.0
 #: A column with fewer distinct values is a small count, in which a larger one is no surprise.
 MIN_DISTINCT_VALUES = 5
 

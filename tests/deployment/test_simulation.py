@@ -7,7 +7,7 @@ from support import frame
 
 from benchmarks.simulation import Held, Simulation, simulate
 from spark_dkrr import KernelRidgeRegression
-from spark_dkrr.dgcv import dealing
+from spark_dkrr.dgcv import shuffling
 from spark_dkrr.dgcv.division import even_sizes
 from spark_dkrr.engine.local import LocalEngine, LocalParts
 from spark_dkrr.linalg.block import Block
@@ -35,8 +35,8 @@ def test_the_simulated_tasks_are_those_of_a_real_fit(spark):
 
 
 def test_the_simulated_fragments_are_those_of_a_staged_shuffle(monkeypatch):
-    monkeypatch.setattr(dealing, "_HELD_BYTES", 40 * 600)
-    shuffle, sent, regroup = dealing.Shuffle(20_000, 40, 200, 90), [], LocalParts.regroup
+    monkeypatch.setattr(shuffling, "_HELD_BYTES", 40 * 600)
+    shuffle, sent, regroup = shuffling.Shuffle(20_000, 40, 200, 90), [], LocalParts.regroup
 
     def counted(parts, split, merge, *more):
         return regroup(parts, split, lambda k, p: sent.append(len(p)) or merge(k, p), *more)
@@ -45,9 +45,9 @@ def test_the_simulated_fragments_are_those_of_a_staged_shuffle(monkeypatch):
     targets, ones = np.random.default_rng(0).integers(0, 90, (200, 100)), np.ones(100)
     parts = LocalEngine().hold(Block(ones[:, None], ones, ones, ones, key) for key in targets)
     with ExitStack() as stack:
-        dealing.dealt(stack, parts, lambda _, b: (b, b.key), lambda _, p: None, shuffle)
+        shuffling.shuffle_rows(stack, parts, lambda _, b: (b, b.key), lambda _, p: None, shuffle)
     simulation = Simulation("classic", 2, 20_000, 1)
-    simulation.deal(Held(200, 200, 1, 0), shuffle)
+    simulation.shuffle_rows(Held(200, 200, 1, 0), shuffle)
     assert simulation.total()["fragments"] == pytest.approx(sum(sent), rel=0.1)
 
 
@@ -56,5 +56,5 @@ def test_the_simulated_fragments_are_those_of_a_staged_shuffle(monkeypatch):
 def test_no_count_is_quadratic_and_the_driver_sees_little_more(engine, preset):
     small, large = (simulate(engine, preset, rows).total() for rows in (10**8, 10**9))
     assert all(large[name] < 10 * small[name] for name in ("tasks", "rounds"))
-    assert large["fragments"] < 10**9 / dealing.FRAGMENT_ROWS * (4 if preset == "paper" else 16)
+    assert large["fragments"] < 10**9 / shuffling.FRAGMENT_ROWS * (4 if preset == "paper" else 16)
     assert all(large[name] < 3 * small[name] for name in ("scans", "driver"))

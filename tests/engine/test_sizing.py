@@ -3,7 +3,7 @@ from itertools import pairwise
 import pytest
 
 from spark_dkrr.engine.cluster import executor_limits, possible_tasks, reading_tasks, source_bytes
-from spark_dkrr.engine.folding import fan_in, fold_tasks, tree
+from spark_dkrr.engine.folding import fan_in, fold_tasks, tree_levels
 
 DYNAMIC = {"spark.dynamicAllocation.enabled": "true", "spark.executor.cores": "4"}
 TAG = "spark.databricks.clusterUsageTags.cluster"
@@ -60,6 +60,6 @@ def test_the_tasks_of_an_input_follow_its_sources_and_not_its_joins(spark, tmp_p
 @pytest.mark.parametrize("size", [100, 4 << 20, 24 << 20, 60 << 20])
 def test_what_a_fold_sends_the_driver_fits_in_a_wave(size):
     tasks = fold_tasks(83_456, 666_667, 512)
-    levels = [tasks, *tree(tasks, size, 32 << 20)]
+    levels = [tasks, *tree_levels(tasks, size, 32 << 20)]
     assert 512 < tasks < 8 * 512 and levels[-1] * size <= max(size, 32 << 20)
     assert all(many <= fan_in(size) * few for many, few in pairwise(levels))

@@ -30,7 +30,7 @@ def pod(tmp_path, monkeypatch):
         here, rows = machine.this_machine(), 400_000
         found = Survey(Counter({0: rows}), 2, Counter(), here, np.zeros((0, 3)))
         settings = Settings(num_subsets=(rows // (subset_rows or 2000),))
-        return plan.announce(LocalEngine(400, slots=slots), found, settings)
+        return plan.check_and_log(LocalEngine(400, slots=slots), found, settings)
 
     return warnings
 

@@ -6,7 +6,7 @@ from reference import table
 from support import frame
 
 from spark_dkrr import KernelRidgeRegression
-from spark_dkrr.dgcv import dealing, subsets, sweep
+from spark_dkrr.dgcv import shuffling, subsets, sweep
 from spark_dkrr.fit.arrays import fit_arrays
 from spark_dkrr.policy import validation
 
@@ -32,7 +32,7 @@ def test_a_staged_shuffle_and_the_sums_give_the_scores_of_the_plain_routes(spark
     monkeypatch.setattr(subsets, "MAX_COLLECTED_SUMMARIES", 4)
     monkeypatch.setattr(sweep, "_MAX_WAVES", 0)
     monkeypatch.setattr(sweep, "_by_sums", lambda *a, go=sweep._by_sums: used.append(1) or go(*a))
-    monkeypatch.setattr(dealing, "stages", lambda s: [dealing._Stage(4, 2)] * (s.targets > 4))
+    monkeypatch.setattr(shuffling, "stages", lambda s: [shuffling._Stage(4, 2)] * (s.targets > 4))
     summary = both(spark, local, numSubsets=12, **GRID)
     assert used
     assert_allclose(summary.scores.score, [one["score"] for one in local.record.scores], rtol=1e-8)

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spark_dkrr.dgcv.dealing import Shuffle, dealt
 from spark_dkrr.dgcv.placement import row_bytes, rows_in_a_task, starts
+from spark_dkrr.dgcv.shuffling import Shuffle, shuffle_rows
 from spark_dkrr.dgcv.subsets import Preprocessing, Subsets
 from spark_dkrr.engine.protocol import Engine, Parts, Shared, Task, waves
 from spark_dkrr.kernels import Array
@@ -77,7 +77,7 @@ def build_cells(
     with ExitStack() as stack:
         shuffle = Shuffle(subsets.rows, row_bytes(subsets.width), subsets.count, region_count)
         assign = partial(_assign_to_regions, subsets.preprocessing, region_router)
-        regions = dealt(stack, subsets.parts, assign, _merge_region, shuffle)
+        regions = shuffle_rows(stack, subsets.parts, assign, _merge_region, shuffle)
 
         centres = _centres_by_region(engine, regions, region_count, subsets.width, max_sites)
         plan = _plan(centres, seed, max_sites, max_cells)

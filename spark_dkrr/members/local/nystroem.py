@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, solve_triangular
 
-from spark_dkrr.dgcv.dealing import Shuffle, dealt, joined
 from spark_dkrr.dgcv.placement import row_bytes
+from spark_dkrr.dgcv.shuffling import Shuffle, joined, shuffle_rows
 from spark_dkrr.dgcv.subsets import Preprocessing, Subsets
 from spark_dkrr.engine.protocol import Shared, waves
 from spark_dkrr.kernels import Array, Radial
@@ -116,9 +116,11 @@ def fit_to_all_rows(
             by_cores = cell_count // (_TASKS_PER_CORE * engine.parallelism)
             cells_per_task = max(1, min(by_size, by_cores))
             merge = partial(_sum_and_solve, problem)
-            solved = dealt(stack, subsets.parts, assign, merge, shuffle, cells_per_task)
+            solved = shuffle_rows(stack, subsets.parts, assign, merge, shuffle, cells_per_task)
         else:
-            summed = dealt(stack, subsets.parts, assign, partial(_sum_shard, problem), shuffle)
+            summed = shuffle_rows(
+                stack, subsets.parts, assign, partial(_sum_shard, problem), shuffle
+            )
             send = partial(_send_to_cell, shards)
             solved = summed.regroup(send, partial(_solve_cell, problem), cell_count)
             stack.callback(solved.release)

@@ -132,7 +132,7 @@ def _split_by_final_target(
     return ((target, _take(columns, rows)) for target, rows in groups(targets))
 
 
-def dealt(
+def shuffle_rows(
     stack: ExitStack,
     parts: Parts[T],
     assign: Callable[[int, T], tuple[Columns, Array]],

@@ -3,22 +3,24 @@ from contextlib import ExitStack
 import numpy as np
 import pytest
 
-from spark_dkrr.dgcv import dealing
-from spark_dkrr.dgcv.dealing import Shuffle, dealt, joined, stages
+from spark_dkrr.dgcv import shuffling
+from spark_dkrr.dgcv.shuffling import Shuffle, joined, shuffle_rows, stages
 from spark_dkrr.engine.local import LocalEngine
 from spark_dkrr.linalg.block import Block
 
 
 @pytest.mark.parametrize(("sources", "targets"), [(3, 5), (200, 90), (40, 900)])
 def test_every_row_reaches_its_target_once_through_any_stages(sources, targets, monkeypatch):
-    monkeypatch.setattr(dealing, "_HELD_BYTES", 40 * 600)
+    monkeypatch.setattr(shuffling, "_HELD_BYTES", 40 * 600)
     wanted, ones = np.random.default_rng(0).integers(0, targets, 20_000), np.ones(20_000)
     rows = Block(ones[:, None], np.arange(20_000), ones, ones, wanted)
     parts = LocalEngine().hold(rows.take(slice(k, None, sources)) for k in range(sources))
     shuffle = Shuffle(20_000, 40, sources, targets)
     assert bool(stages(shuffle)) == (sources > 3)
     with ExitStack() as stack:
-        made = dealt(stack, parts, lambda _, b: (b, b.key), lambda _, p: joined(p).y, shuffle)
+        made = shuffle_rows(
+            stack, parts, lambda _, b: (b, b.key), lambda _, p: joined(p).y, shuffle
+        )
         found = made.map(lambda task, held: (task.id, sorted(held)))
     assert found == [(k, np.flatnonzero(wanted == k).tolist()) for k in range(targets)]
 
