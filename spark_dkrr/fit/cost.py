@@ -35,6 +35,9 @@ _PAIR_COLUMN = 6e-11
 # For one kernel: the first stage of the search for scales, and the second.
 _SCALE_SEARCH = 1.5
 _REFINEMENT = 8.0
+# The second stage for the paper's mean, for a row that it sees: with one scale, and with many.
+_SHARED_SCALE_ROW = 7e-4
+_LEARNED_SCALES_ROW = 2e-3
 # For a row of a local expert.
 _EXPERT_ROW = 3.8e-4
 # The accurate preset: for a row of its sample, and for a row of a larger table in exact cells and
@@ -105,14 +108,24 @@ def seconds(
     for sweep in (*_tuning_sweeps(rows, validation_rows, settings), final):
         total += sweep.seconds(sizes, width, engine, bool(max_centers))
     if settings.learn_feature_scales:
-        # Each kernel is tried with one scale, and with many from two starts, as tasks.
-        searches = 3 * len(settings.kernel)
-        total += _SCALE_SEARCH * searches / min(cores, searches)
+        total += _mean_scales_seconds(rows, settings, cores)
     expert_seconds = _SCALE_SEARCH + rows * _EXPERT_ROW / cores
     expert_seconds += 8 * rows * _NUMBERS_PER_EXPERT_ROW / _DRIVER_BYTES_A_SECOND
     if rows > scales_policy.MAX_UNREFINED_ROWS:
         expert_seconds += _REFINEMENT
     return total + _expert_count(settings) * expert_seconds
+
+
+def _mean_scales_seconds(rows: int, settings: Settings, cores: int) -> float:
+    """Both stages of `learnFeatureScales`. Each search is one task."""
+    kernels = len(settings.kernel)
+    # Each kernel is tried with one scale, and with many from two starts.
+    searches = 3 * kernels
+    first_stage = _SCALE_SEARCH * searches / min(cores, searches)
+    # Each kernel goes on with one scale, and only the best trial with many.
+    seen_rows = min((1 - scales_policy.UNSEEN_SHARE) * rows, settings.max_rows_for_mean_scales)
+    shared_among_cores = (kernels * _SHARED_SCALE_ROW + _LEARNED_SCALES_ROW) / cores
+    return first_stage + seen_rows * max(shared_among_cores, _LEARNED_SCALES_ROW)
 
 
 def _tuning_sweeps(rows: int, validation_rows: int, settings: Settings) -> list[_Sweep]:

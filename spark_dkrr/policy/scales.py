@@ -78,6 +78,20 @@ MAX_ROUNDS = 4
 GAIN_FOR_A_ROUND = 0.04
 MIN_ROWS_FOR_ROUNDS = 50_000
 
+# The second stage for the paper's mean: its dGCV score.
+
+#: It sees at most this many rows, and fewer where local experts carry the detail. It rests on cost.
+MAX_MEAN_ROWS = 8000
+MAX_MEAN_ROWS_WITH_EXPERTS = 4800
+#: They are in blocks of up to this many rows, like the paper's subsets. There are two or more, so
+#: that a fit that interpolates is still scored on rows that it has not seen.
+MEAN_BLOCK_ROWS = 1000
+#: The score is of the rows of this many blocks, and is evaluated up to `MEAN_EVALUATIONS` times.
+#: One shared scale has only two variables, and needs fewer. They rest on cost.
+MEAN_SCORED_BLOCKS = 3
+MEAN_EVALUATIONS = 15
+MEAN_SHARED_SCALE_EVALUATIONS = 5
+
 # Whether the paper's mean takes learned scales (`learnFeatureScales`).
 
 #: With fewer rows than this there is no search: 20 unseen rows cannot confirm one.

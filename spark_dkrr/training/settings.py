@@ -12,6 +12,7 @@ from spark_dkrr.dgcv.settings import Axes, Criterion, Division, Grid, Tuning, as
 from spark_dkrr.errors import ParameterError, suggest
 from spark_dkrr.kernels import Kernel, Radial, make_kernel
 from spark_dkrr.policy import mean as policy
+from spark_dkrr.policy import scales as scales_policy
 
 DEFAULT_SEED = 20190101
 #: The highest order of a spline kernel. Beyond it the polynomials lose their digits.
@@ -119,6 +120,13 @@ class Settings:
             self.seed,
             validation_rows,
         )
+
+    @property
+    def max_rows_for_mean_scales(self) -> int:
+        """The most rows on which `learnFeatureScales` refines the scales of the paper's mean."""
+        if self.local_experts:
+            return scales_policy.MAX_MEAN_ROWS_WITH_EXPERTS
+        return scales_policy.MAX_MEAN_ROWS
 
     def sample_settles_bandwidth(self, rows: int) -> bool:
         """On a large table the experts carry the detail, and the sample finds the bandwidth."""

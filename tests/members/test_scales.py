@@ -8,7 +8,14 @@ from spark_dkrr.fit.arrays import fit_arrays
 from spark_dkrr.kernels import make_kernel
 from spark_dkrr.linalg.block import Block
 from spark_dkrr.members.scaled_kernel import ScaledKernel
-from spark_dkrr.members.scales.search import refine_scales, search_rows, search_scales
+from spark_dkrr.members.scales.mean_objective import predict_mean
+from spark_dkrr.members.scales.search import (
+    blocks_of,
+    refine_for_mean,
+    refine_scales,
+    search_rows,
+    search_scales,
+)
 from spark_dkrr.policy import scales as policy
 from spark_dkrr.training.settings import Settings
 
@@ -43,6 +50,17 @@ def test_the_second_stage_mends_equal_scales_unless_the_table_is_small(monkeypat
     monkeypatch.setattr(policy, "MAX_UNREFINED_ROWS", 500)
     refined = refine_scales(subsets, equal, np.arange(3), seed=0)
     assert refined.scales[0] > 3 * refined.scales[1:].max()
+
+
+def test_a_mean_of_fits_is_refined_to_a_lower_error_on_new_rows():
+    rows = wave_in_the_first_of_three(1000)
+    blocks = blocks_of(rows.take(slice(400)), 4)
+    new = rows.take(slice(400, None))
+    equal = ScaledKernel(KERNEL, 0.1, np.ones(3))
+    refined, score = refine_for_mean(equal, blocks, np.arange(3))
+    before, after = ((new.y - predict_mean(k, blocks, new.x)).std() for k in (equal, refined))
+    assert after < 0.11 < 0.14 < before
+    assert abs(np.exp(score / 2) / after - 1) < 0.1
 
 
 def test_the_search_takes_a_copied_row_once():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -13,24 +14,28 @@ from spark_dkrr.engine.journal import log
 from spark_dkrr.kernels import Array, Radial
 from spark_dkrr.linalg.block import Block
 from spark_dkrr.linalg.scaling import Scaling
-from spark_dkrr.linalg.solvers.direct import factorize, substitute
-from spark_dkrr.linalg.tiles import gram
 from spark_dkrr.members.scaled_kernel import ScaledKernel
-from spark_dkrr.members.scales.search import blocks_of, search_rows, search_scales, without_copies
+from spark_dkrr.members.scales.mean_objective import predict_mean
+from spark_dkrr.members.scales.search import (
+    blocks_of,
+    refine_for_mean,
+    search_rows,
+    search_scales,
+    without_copies,
+)
 from spark_dkrr.policy import scales as policy
 from spark_dkrr.training.data import TrainingData
 
 
 class _Trial(NamedTuple):
-    """One kernel after the first stage of the search."""
+    """One kernel after a stage of the search."""
 
     kernel: ScaledKernel
     #: The scaling that the kernel's scales come after.
     scaling: Scaling
     has_learned_scales: bool
-    #: The squared leave-one-out error of the search's rows, and the loss of each unseen row.
-    error: float
-    unseen_losses: Array
+    #: The score of the seen rows, to compare with others of the same stage. Lower is better.
+    score: float
 
 
 def with_learned_scales(
@@ -51,20 +56,27 @@ def with_learned_scales(
     standard = candidates[0].scaling
     first = _first_scaling(subsets, standard) if data.settings.standardization else standard
     kernels = data.settings.radial_kernels()
-    run = partial(_run_trial, seen, unseen)
-    jobs = [partial(run, kernel, standard, learns_scales=False) for kernel in kernels]
+    start = partial(_first_stage, search_rows(seen))
+    jobs = [partial(start, kernel, standard, learns_scales=False) for kernel in kernels]
     for kernel in kernels:
-        jobs.append(partial(run, kernel, first, learns_scales=True))
-        jobs.append(partial(run, kernel, first, learns_scales=True, starts_rough=True))
+        jobs.append(partial(start, kernel, first, learns_scales=True))
+        jobs.append(partial(start, kernel, first, learns_scales=True, starts_rough=True))
     trials = data.run_on_sample(jobs)
 
-    best = trials[0]
-    for rivals in (trials[: len(kernels)], trials[len(kernels) :]):
-        rival = min(rivals, key=lambda trial: trial.error)
-        if _is_clearly_lower(rival.unseen_losses, best.unseen_losses):
+    # The second stage is dear with many scales, so only the best of those trials goes on.
+    trials = [*trials[: len(kernels)], min(trials[len(kernels) :], key=lambda trial: trial.score)]
+    blocks = blocks_of(seen, max(2, math.ceil(seen.size / policy.MEAN_BLOCK_ROWS)))
+    jobs = [partial(_second_stage, blocks, trial) for trial in trials]
+    *shared, learned = data.run_on_sample(jobs)
+
+    best = shared[0]
+    for rival in (min(shared, key=lambda trial: trial.score), learned):
+        if rival is not best and _is_clearly_lower(
+            _losses(rival, blocks, unseen), _losses(best, blocks, unseen)
+        ):
             best = rival
     log.info("  learned scales are %s", "kept" if best.has_learned_scales else "dropped")
-    return [_candidate(data, best)], best.has_learned_scales
+    return [_candidate(data, best, len(blocks))], best.has_learned_scales
 
 
 def _seen_and_unseen(data: TrainingData) -> tuple[Block, Block]:
@@ -73,7 +85,7 @@ def _seen_and_unseen(data: TrainingData) -> tuple[Block, Block]:
     rows = rows._replace(w=rows.w / rows.w.mean())
     unseen_count = min(policy.MAX_UNSEEN_ROWS, int(policy.UNSEEN_SHARE * rows.size))
     unseen = rows.take(slice(unseen_count))
-    seen = search_rows(rows.take(slice(unseen_count, None)))
+    seen = rows.take(slice(unseen_count, unseen_count + data.settings.max_rows_for_mean_scales))
     centre = np.average(seen.y, weights=seen.w)
     return seen._replace(y=seen.y - centre), unseen._replace(y=unseen.y - centre)
 
@@ -98,33 +110,37 @@ def _first_scaling(subsets: Subsets, standard: Scaling) -> Scaling:
     return scaling.stretched(np.sqrt(shares))
 
 
-def _run_trial(
-    seen: Block,
-    unseen: Block,
-    kernel: Radial,
-    scaling: Scaling,
-    learns_scales: bool,
-    starts_rough: bool = False,
+def _first_stage(
+    rows: Block, kernel: Radial, scaling: Scaling, learns_scales: bool, starts_rough: bool = False
 ) -> _Trial:
-    rows = seen._replace(x=scaling(seen.x))
-    width = rows.x.shape[1]
-    groups = np.arange(width) if learns_scales else np.zeros(width, dtype=int)
-    scaled_kernel, residuals = search_scales(kernel, rows, groups, np.ones(width), starts_rough)
-    predictions = _mean_of_block_fits(scaled_kernel, rows, scaling(unseen.x))
-    unseen_losses = unseen.w * (unseen.y - predictions) ** 2
-    return _Trial(scaled_kernel, scaling, learns_scales, rows.w @ residuals**2, unseen_losses)
+    rows = rows._replace(x=scaling(rows.x))
+    groups = _groups(scaling, learns_scales)
+    found, residuals = search_scales(kernel, rows, groups, np.ones(len(groups)), starts_rough)
+    return _Trial(found, scaling, learns_scales, rows.w @ residuals**2)
 
 
-def _mean_of_block_fits(scaled_kernel: ScaledKernel, rows: Block, x: Array) -> Array:
-    """What the search's blocks predict at `x`, on average."""
-    kernel, ridge, scales = scaled_kernel
-    predictions = []
-    for block in blocks_of(rows):
-        sites = block.x * scales
-        factor = factorize(gram(kernel, sites) + 1.0, ridge / block.w, overwrite=True)
-        predictions.append((gram(kernel, x * scales, sites) + 1.0) @ substitute(factor, block.y))
-    mean: Array = np.mean(predictions, axis=0)
-    return mean
+def _second_stage(blocks: list[Block], trial: _Trial) -> _Trial:
+    groups = _groups(trial.scaling, trial.has_learned_scales)
+    found, score = refine_for_mean(trial.kernel, _scaled(blocks, trial.scaling), groups)
+    return trial._replace(kernel=found, score=score)
+
+
+def _groups(scaling: Scaling, learns_scales: bool) -> Array:
+    """The number of each coordinate's scale."""
+    width = len(scaling.factor)
+    return np.arange(width) if learns_scales else np.zeros(width, dtype=int)
+
+
+def _scaled(blocks: list[Block], scaling: Scaling) -> list[Block]:
+    return [block._replace(x=scaling(block.x)) for block in blocks]
+
+
+def _losses(trial: _Trial, blocks: list[Block], unseen: Block) -> Array:
+    """The loss of each unseen row under the mean of the blocks' fits."""
+    scaling = trial.scaling
+    predictions = predict_mean(trial.kernel, _scaled(blocks, scaling), scaling(unseen.x))
+    losses: Array = unseen.w * (unseen.y - predictions) ** 2
+    return losses
 
 
 def _is_clearly_lower(losses: Array, baseline: Array) -> bool:
@@ -138,7 +154,7 @@ def _is_clearly_lower(losses: Array, baseline: Array) -> bool:
     return bool(gains.mean() > z_score * gains.std() / np.sqrt(len(gains)))
 
 
-def _candidate(data: TrainingData, trial: _Trial) -> Candidate:
+def _candidate(data: TrainingData, trial: _Trial, block_count: int) -> Candidate:
     """dGCV goes on from the trial: it tunes λ, and the bandwidth unless the sample settles that."""
     kernel, ridge, scales = trial.kernel
     if not trial.has_learned_scales:
@@ -146,5 +162,8 @@ def _candidate(data: TrainingData, trial: _Trial) -> Candidate:
     scaling = trial.scaling.stretched(scales)
     if not data.settings.sample_settles_bandwidth(data.row_count):
         return Candidate(kernel, scaling, kernel.bandwidth)
-    reg_param = ridge / data.row_count if data.settings.sample_guides_reg_param else None
+    # N λ is kept, and on the sample that is the sum of the blocks' ridges.
+    reg_param = (
+        block_count * ridge / data.row_count if data.settings.sample_guides_reg_param else None
+    )
     return Candidate(kernel, scaling, kernel.bandwidth, True, reg_param)

@@ -7,6 +7,7 @@ entries is a few matrix products, however many scales there are.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
@@ -36,7 +37,7 @@ def kernel_matrix(kernel: Radial, x: Array, groups: Array) -> KernelMatrix:
     """The quickest form for many evaluations. `groups` has the scale of each coordinate."""
     if keeps_distances(kernel, groups):
         return _FromKeptDistances(kernel, x, groups)
-    return _FromCoordinates(kernel, x, groups)
+    return FromCoordinates(kernel, x, groups)
 
 
 def keeps_distances(kernel: Radial, groups: Array) -> bool:
@@ -44,7 +45,7 @@ def keeps_distances(kernel: Radial, groups: Array) -> bool:
     return kernel.manhattan and bool(groups.max() < policy.MAX_SCALES)
 
 
-class _FromCoordinates:
+class FromCoordinates:
     """It computes the distances anew for each set of scales."""
 
     def __init__(self, kernel: Radial, x: Array, groups: Array) -> None:
@@ -59,8 +60,7 @@ class _FromCoordinates:
 
     def gradient(self, weights: Array) -> Array:
         self._slopes *= weights
-        summed = _weighted_absolute_gaps if self._kernel.manhattan else _weighted_squared_gaps
-        by_coordinate = summed(self._slopes, self._scaled)
+        by_coordinate = _weighted_gaps(self._kernel, self._slopes, self._scaled, self._scaled)
         # A search holds many of these objects, and only one at a time needs its matrices.
         del self._slopes, self._scaled
         return -np.bincount(self._groups, by_coordinate)
@@ -93,35 +93,62 @@ class _FromKeptDistances:
         return gradient
 
 
+def expansion_gradient(
+    kernel: Radial, x: Array, weights: Array, sites: Array, coefficients: Array
+) -> tuple[Array, Array]:
+    """The gradients of weightsᵀ K(x, sites) coefficients, by the coefficients and the log scales.
+
+    `x` and `sites` are scaled already, and each coordinate has a scale of its own.
+    """
+    by_coefficient = np.zeros(len(sites))
+    by_scale = np.zeros(x.shape[1])
+    for rows, values, slopes in _strips(kernel, x, sites, lower_only=False):
+        by_coefficient += weights[rows] @ values
+        slopes *= weights[rows, None]
+        slopes *= coefficients
+        by_scale -= _weighted_gaps(kernel, slopes, x[rows], sites)
+    return by_coefficient, by_scale
+
+
 def _values_and_slopes(kernel: Radial, x: Array) -> tuple[Array, Array]:
-    """K and G. Strips of the lower triangle are computed in the cache, and mirrored."""
+    """K and G. The lower triangle is computed, and mirrored."""
     values = np.empty((len(x), len(x)))
     slopes = np.empty_like(values)
-    left, right = distance_factors(x, x)
-    right = np.ascontiguousarray(right.T)
-    for rows in spans(len(x), max(_MIN_STRIP_ROWS, ROWS * COLUMNS // len(x))):
-        if kernel.manhattan:
-            distances = kernel.distance(x[rows], x[: rows.stop])
-        else:
-            distances = left[rows] @ right[:, : rows.stop]
-            zero_rounding_errors(distances, left[rows])
-            if kernel.power == 1:
-                np.sqrt(distances, out=distances)
-        for matrix, strip in zip((values, slopes), kernel.with_slope(distances), strict=True):
+    for rows, *strips in _strips(kernel, x, x, lower_only=True):
+        for matrix, strip in zip((values, slopes), strips, strict=True):
             matrix[rows, : rows.stop] = strip
             matrix[: rows.start, rows] = strip[:, : rows.start].T
     return values, slopes
 
 
-def _weighted_squared_gaps(weights: Array, x: Array) -> Array:
-    """Σ_ik weights_ik (x_ij - x_kj)² for each coordinate j, with the square multiplied out."""
-    x = x - x.mean(axis=0)
-    squares = x**2
-    products = np.einsum("ij,ij->j", x, weights @ x)
-    total: Array = weights.sum(axis=1) @ squares + weights.sum(axis=0) @ squares - 2 * products
+def _strips(
+    kernel: Radial, x: Array, z: Array, lower_only: bool
+) -> Iterator[tuple[slice, Array, Array]]:
+    """Runs of the rows of `x` with their K and G against `z`, small enough to stay in the cache."""
+    left, right = distance_factors(x, z)
+    right = np.ascontiguousarray(right.T)
+    for rows in spans(len(x), max(_MIN_STRIP_ROWS, ROWS * COLUMNS // len(z))):
+        columns = slice(rows.stop if lower_only else None)
+        if kernel.manhattan:
+            distances = kernel.distance(x[rows], z[columns])
+        else:
+            distances = left[rows] @ right[:, columns]
+            zero_rounding_errors(distances, left[rows])
+            if kernel.power == 1:
+                np.sqrt(distances, out=distances)
+        yield rows, *kernel.with_slope(distances)
+
+
+def _weighted_gaps(kernel: Radial, weights: Array, x: Array, z: Array) -> Array:
+    """Σ_ik weights_ik (x_ij - z_kj)² for each j, or with |x_ij - z_kj| for a Manhattan kernel."""
+    if kernel.manhattan:
+        # No matrix product serves here.
+        gaps = (np.abs(np.subtract.outer(a, b)) for a, b in zip(x.T, z.T, strict=True))
+        return np.array([np.vdot(weights, gap) for gap in gaps])
+    # The square is multiplied out, about a centre that keeps its terms small.
+    centre = x.mean(axis=0)
+    x = x - centre
+    z = z - centre
+    products = np.einsum("ij,ij->j", x, weights @ z)
+    total: Array = weights.sum(axis=1) @ x**2 + weights.sum(axis=0) @ z**2 - 2 * products
     return total
-
-
-def _weighted_absolute_gaps(weights: Array, x: Array) -> Array:
-    """Σ_ik weights_ik |x_ij - x_kj| for each coordinate j, for which no matrix product serves."""
-    return np.array([np.vdot(weights, np.abs(np.subtract.outer(column, column))) for column in x.T])

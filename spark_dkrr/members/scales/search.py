@@ -3,6 +3,8 @@
 1. `search_scales` maximizes the marginal likelihood of a few small random blocks.
 2. `refine_scales` goes on by the leave-one-out error of cells. Some features, such as a place or a
    time, only show their worth among close neighbours, which random blocks do not have.
+   For the paper's mean, `refine_for_mean` goes on by its dGCV score instead. Averaging removes
+   variance, so a mean of fits does best with a rougher kernel than one fit alone.
 """
 
 from __future__ import annotations
@@ -20,6 +22,7 @@ from spark_dkrr.members.local.cell_fit import Cell
 from spark_dkrr.members.local.cells import build_cells
 from spark_dkrr.members.scaled_kernel import ScaledKernel
 from spark_dkrr.members.scales.kernel_matrix import keeps_distances, kernel_matrix
+from spark_dkrr.members.scales.mean_objective import dgcv_loss
 from spark_dkrr.members.scales.objectives import leave_one_out_loss, likelihood_loss
 from spark_dkrr.members.scales.optimizer import Point, minimize_loss
 from spark_dkrr.policy import scales as policy
@@ -43,9 +46,8 @@ def search_rows(sample: Block) -> Block:
     return without_copies(sample).take(slice(policy.BLOCK_ROWS * policy.BLOCKS))
 
 
-def blocks_of(rows: Block) -> list[Block]:
-    """The rows in the blocks of the first stage."""
-    count = max(1, round(rows.size / policy.BLOCK_ROWS))
+def blocks_of(rows: Block, count: int) -> list[Block]:
+    """The rows in `count` blocks of about equal size."""
     return [rows.take(block) for block in np.array_split(np.arange(rows.size), count)]
 
 
@@ -59,7 +61,7 @@ def search_scales(
     factor. The coordinates of one group have one guess.
     The search starts from a smooth fit, or with `starts_rough` from one with a short bandwidth.
     """
-    blocks = blocks_of(rows)
+    blocks = blocks_of(rows, max(1, round(rows.size / policy.BLOCK_ROWS)))
     some = blocks[0].x[:_DISTANCE_ROWS] * first_scales
     mean_distance = (kernel.distance(some, some) ** (1 / kernel.power)).mean()
     group_scales = first_scales[np.unique(groups, return_index=True)[1]]
@@ -84,6 +86,36 @@ def search_scales(
     # If no point could be evaluated, nothing of the targets is explained.
     residuals = residuals_at.get((ridge, scales.tobytes()), rows.y)
     return ScaledKernel(kernel, ridge, scales[groups]), residuals
+
+
+def refine_for_mean(
+    start: ScaledKernel, blocks: Sequence[Block], groups: Array
+) -> tuple[ScaledKernel, float]:
+    """The second stage for the mean of the blocks' fits. Returns the best kernel and its log dGCV.
+
+    The blocks hold rows as `search_scales` takes them.
+    """
+    scored = min(len(blocks), policy.MEAN_SCORED_BLOCKS)
+    evaluations = policy.MEAN_EVALUATIONS if groups.any() else policy.MEAN_SHARED_SCALE_EVALUATIONS
+    losses = [np.inf]
+
+    def stretched(ridge: float, factors: Array) -> ScaledKernel:
+        return ScaledKernel(start.kernel, ridge, start.scales * factors[groups])
+
+    def objective(ridge: float, factors: Array) -> tuple[float, Array]:
+        loss, gradient = dgcv_loss(stretched(ridge, factors), blocks, scored)
+        losses.append(loss)
+        return loss, np.array([gradient[0], *np.bincount(groups, gradient[1:])])
+
+    with np.errstate(all="ignore"):
+        best = minimize_loss(
+            objective,
+            # A mean of m fits is as smooth as one fit of all their rows with m times the ridge.
+            Point(start.ridge / len(blocks), np.ones(groups.max() + 1)),
+            evaluations=evaluations,
+            shrinkage=policy.REFINEMENT_SHRINKAGE / sum(block.size for block in blocks[:scored]),
+        )
+    return stretched(*best), min(losses)
 
 
 def subsets_to_refine_on(subsets: Subsets, max_sites: int | None) -> int:
