@@ -93,13 +93,24 @@ class LogTransform(TargetTransform):
         factor = Σ w (label + shift) / Σ w exp(predicted logarithm), over the held-out rows.
         """
         unsmeared = np.exp(np.minimum(fit.held_out, self.ceiling))
-        labels = np.minimum(held_out_rows.y + self.shift, policy.MAX_SMEARING_RATIO * unsmeared)
+        ratios = (held_out_rows.y + self.shift) / unsmeared
+        # Beside a majority of zeros, every other label would seem wild.
+        labels = unsmeared * np.minimum(ratios, _ratio_limit(ratios[held_out_rows.y > 0]))
         factor = float(held_out_rows.w @ labels / (held_out_rows.w @ unsmeared))
         part = InverseLog(fit.part, self.shift, factor, self.ceiling)
         in_label_units = fit._replace(
             name=fit.name + self.suffix, part=part, held_out=part.of_logs(fit.held_out)
         )
         return super().inverse(in_label_units, held_out_rows)
+
+
+def _ratio_limit(ratios: Array) -> float:
+    """The most that a label counts for, in predictions: no limit, unless a few stand far apart."""
+    few = max(policy.FEW_WILD_LABELS, int(policy.WILD_LABELS_SHARE * len(ratios)))
+    few = min(few, len(ratios) // policy.LABELS_PER_WILD_LABEL)
+    largest = np.sort(ratios)[::-1][: few + 1]
+    below_a_gap = largest[1:][largest[:-1] > policy.WILD_RATIO_GAP * largest[1:]]
+    return max(float(below_a_gap.min(initial=np.inf)), policy.WILD_RATIO_FLOOR)
 
 
 def transforms_to_try(labels: Array, label_range: tuple[float, float]) -> list[TargetTransform]:

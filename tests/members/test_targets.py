@@ -1,0 +1,44 @@
+"""The smearing factor restores the label's mean."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from tables import fitted
+
+from spark_dkrr.linalg.block import Block
+from spark_dkrr.members.member import MemberFit
+from spark_dkrr.members.targets import transform_named
+
+
+def smeared_mean(labels):
+    """What the mean logarithm becomes in the label's units."""
+    transform = transform_named("log", labels, (labels.min(), labels.max()))
+    ones = np.ones(len(labels))
+    rows = Block(ones[:, None], labels, ones, ones, np.arange(len(labels)))
+    fit = MemberFit("constant", None, transform(labels).mean() * ones, None)
+    return transform.inverse(fit, rows).held_out[0]
+
+
+@pytest.mark.parametrize("zeros", [0, 0.5, 0.8, 0.95, 0.998])
+@pytest.mark.parametrize("tail", ["exponential", "lognormal", "pareto"])
+def test_the_mean_is_restored_for_any_share_of_zeros(zeros, tail):
+    random = np.random.default_rng(0)
+    amounts = getattr(random, tail)(2, size=3000)
+    labels = amounts * (random.random(3000) >= zeros)
+    assert smeared_mean(labels) == pytest.approx(labels.mean(), rel=0.01)
+
+
+@pytest.mark.parametrize("zeros", [0, 0.8])
+def test_a_few_wild_labels_do_not_raise_every_prediction(zeros):
+    random = np.random.default_rng(0)
+    labels = random.exponential(100, 3000) * (random.random(3000) >= zeros)
+    with_wild = np.r_[labels, 1e5, 1e7, 2e7]
+    assert smeared_mean(with_wild) == pytest.approx(labels.mean(), rel=0.05)
+
+
+def test_a_fit_of_mostly_zeros_predicts_their_mean():
+    random = np.random.default_rng(0)
+    amounts = random.exponential(100, 600) * (random.random(600) < 0.2)
+    table = pd.DataFrame({"x": random.normal(size=600), "amount": amounts})
+    model = fitted(table, "amount", preset="accurate")
+    assert model.predict(table).mean() == pytest.approx(amounts.mean(), rel=0.1)
