@@ -15,6 +15,8 @@ from spark_dkrr.policy import mean as mean_policy
 from spark_dkrr.policy import warnings as policy
 from spark_dkrr.training.settings import Settings
 
+_QUOTED_FEATURES = 5
+
 
 def refit_settings(earlier: Model, settings: Settings) -> Settings:
     """The earlier model decides what is fitted, whatever the estimator would search."""
@@ -67,7 +69,11 @@ def check_columns(earlier: Model, encoding: Encoding) -> None:
 def with_search_due(model: Model, earlier: Model) -> Model:
     """The refitted model, with `search_due` set, and a warning for each reason."""
     last_search = earlier.record.last_search or _as_a_search(earlier.record)
+    if "features" not in last_search and earlier.encoding:
+        last_search = {**last_search, "features": _feature_names(earlier.encoding)}
     reasons = _reasons_to_search(last_search, model.record)
+    if "features" in last_search and model.encoding:
+        reasons += _unseen_features(last_search["features"], model.encoding)
     warnings = [f"A full search is due: {reason}." for reason in reasons]
     record = replace(
         model.record,
@@ -76,6 +82,30 @@ def with_search_due(model: Model, earlier: Model) -> Model:
         warnings=model.record.warnings + warnings,
     )
     return model._replace(record=record)
+
+
+def _feature_names(encoding: Encoding) -> list[str]:
+    """A category counts as one, since a refit learns new levels with no search.
+
+    The flags of one part of the calendar share the name before their "=".
+    """
+    names = []
+    for recipe in encoding.used:
+        if recipe.is_category:
+            names.append(recipe.column)
+        else:
+            names += [feature.name.partition("=")[0] for feature in recipe.features()]
+    return list(dict.fromkeys(names))
+
+
+def _unseen_features(searched: list[str], encoding: Encoding) -> list[str]:
+    """The reason to search, if there are features that the saved parameters were not chosen for."""
+    seen = set(searched)
+    unseen = [name for name in _feature_names(encoding) if name not in seen]
+    if not unseen:
+        return []
+    quoted = ", ".join(map(repr, unseen[:_QUOTED_FEATURES]))
+    return [f"the rows give features that the last one never saw: {quoted}"]
 
 
 def _as_a_search(record: Record) -> LastSearch:

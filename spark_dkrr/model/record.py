@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
@@ -110,6 +110,8 @@ class LastSearch(TypedDict):
     #: Its held-out RMSE, and that of a constant.
     error: float
     constant: float
+    #: The names of the features that it saw. Formats 1 and 2 have none.
+    features: NotRequired[list[str]]
 
 
 @dataclass(frozen=True)
