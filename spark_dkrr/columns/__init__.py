@@ -9,5 +9,6 @@ Rows take one path to a fit, whether they come from the estimator, the job or pa
 5. `rows` drops the rows that cannot be fitted, and raises the errors for them.
 
 Each kind of column has a file in `kinds/`. `numbers`, `dates`, `units` and `categories` parse text
-for them. `novelty` and `drift` compare new rows with the training rows.
+for them, and `periods`, `date_numbers` and `strays` refine dates. `relations` finds in a `sample`
+of rows how columns go with the time. `novelty` and `drift` compare new rows with the training rows.
 """

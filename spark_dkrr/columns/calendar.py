@@ -1,4 +1,4 @@
-"""The parts of a date that recur: the time of day, the weekday, the season and holidays."""
+"""The parts of a date that recur: the time of day, the week, the month, the season and holidays."""
 
 from __future__ import annotations
 
@@ -19,17 +19,31 @@ MONTHS = 12
 WEEKDAY_OF_DAY_0 = 3
 _MAX_DAYS_IN_MONTH = 31
 _MAX_WEEKS_IN_MONTH = 5
+_FRIDAY = 4
+#: The days at a month's end that are told apart, and with them all codes of `_turn_of_month`.
+_LAST_DAYS = 7
+_TURN_LEVELS = 7 + _LAST_DAYS
 #: About the years 53 and 9909. Days beyond them are clipped, so that they stay valid dates.
 _DAY_LIMITS = (-7e5, 2.9e6)
 #: A time of day is rounded to about a millisecond, so that it is the same on every date.
 _TIME_OF_DAY_DIGITS = 8
 
 
+def months_of(days: Array) -> Array:
+    """Return the month that each day is in, counted from January 1970."""
+    dates = np.floor(days.clip(*_DAY_LIMITS)).astype("datetime64[D]")
+    return dates.astype("datetime64[M]").astype(np.int64)
+
+
+def month_start(months: Array) -> Array:
+    """Return the first day of each month, in days since 1970."""
+    return months.astype("datetime64[M]").astype("datetime64[D]").astype(float)
+
+
 def _month_and_day(days: Array) -> tuple[Array, Array]:
     """Return the month of the year and the day of the month, both counted from 0."""
-    dates = np.floor(days).astype("datetime64[D]")
-    months = dates.astype("datetime64[M]")
-    return months.astype(np.int64) % MONTHS, (dates - months).astype(np.int64)
+    months = months_of(days)
+    return months % MONTHS, np.floor(days) - month_start(months)
 
 
 def _time_of_day(days: Array) -> Array:
@@ -42,6 +56,31 @@ def _weekday(days: Array) -> Array:
 
 def _time_of_year(days: Array) -> Array:
     return days / YEAR % 1
+
+
+def _day_of_month(days: Array) -> Array:
+    return _month_and_day(days)[1]
+
+
+def _turn_of_month(days: Array) -> Array:
+    """Return a code for the days that no day of the month stands for, and 0 for all others.
+
+    They are the month's last days, counted back from its end, and the paydays that a weekend has
+    moved: from the last day or the 15th back to Friday, and from the first on to Monday.
+    """
+    day = _day_of_month(days) + 1
+    days_left = month_start(months_of(days) + 1) - np.floor(days) - 1
+    is_friday = _weekday(days) == _FRIDAY
+    is_monday = _weekday(days) == 0
+    moved_paydays = [
+        is_friday & np.isin(days_left, (1, 2)),
+        is_friday & np.isin(day, (13, 14)),
+        is_monday & np.isin(day, (2, 3)),
+    ]
+    on_weekend = _weekday(days) > _FRIDAY
+    due_on_weekend = [on_weekend & due for due in (days_left == 0, day == 15, day == 1)]
+    last_days = [days_left == count for count in range(_LAST_DAYS)]
+    return np.select([*moved_paydays, *due_on_weekend, *last_days], range(1, _TURN_LEVELS))
 
 
 def _date_in_year(days: Array) -> Array:
@@ -101,6 +140,8 @@ PARTS = {
         CalendarPart("time of day", _time_of_day),
         CalendarPart("weekday", _weekday, WEEK),
         CalendarPart("time of year", _time_of_year),
+        CalendarPart("day of the month", _day_of_month, _MAX_DAYS_IN_MONTH),
+        CalendarPart("turn of the month", _turn_of_month, _TURN_LEVELS),
         # These two find fixed and moving holidays, with no list of them.
         CalendarPart("date in the year", _date_in_year, MONTHS * _MAX_DAYS_IN_MONTH),
         CalendarPart(
@@ -119,7 +160,8 @@ def parts_for(span: float, num_dates: int, whole_days: bool, coded: bool) -> tup
     if is_daily:
         names.append("weekday")
     names.append("time of year")
-    # Holidays have hundreds of levels, which only a fit that takes codes can afford.
+    # These have dozens or hundreds of levels, which only a fit that takes codes can afford.
     if is_daily and coded:
+        names += ["day of the month", "turn of the month"]
         names += ["date in the year", "weekday of the month"]
     return tuple(name for name in names if span >= PARTS[name].needs)

@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from dateutil import parser, tz
 
+from spark_dkrr.columns import periods
 from spark_dkrr.columns.cells import Array
 from spark_dkrr.columns.numbers import with_ascii_digits
 
@@ -32,8 +33,6 @@ _DATE = rf"(?i)^([a-z]{{3,9}},? )?({'|'.join(_DATE_FORMS)})($|,?[ T]\d)"
 _THREE_NUMBERS = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{2,4})(.*)")
 #: 18:30, 18:30:15.5 or 18.30.15, perhaps with am or pm.
 _TIME = r"(?i)^(\d\d?)(?::(\d\d)(?::(\d\d(?:\.\d+)?))?|\.(\d\d)\.(\d\d)) ?([ap]m)?$"
-#: As in POSIX, a year of two digits is from 1969 to 2068, whenever the job runs.
-_CENTURY_PIVOT = 69
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _NAMES_OF_UTC = re.compile(r"(Etc/)?(UTC|UCT|GMT|Universal|Zulu)|Z|[+-]00:?00")
 #: Clocks change on a quarter of an hour, so a zone's offset is looked up once for each quarter.
@@ -96,11 +95,7 @@ def _in_iso_order(cell: str, order: str) -> str:
     if parts is None:
         return cell
     fields = dict(zip(order, map(int, parts.groups()[:3]), strict=True))
-    year = fields["y"]
-    if year < _CENTURY_PIVOT:
-        year += 2000
-    elif year < 100:
-        year += 1900
+    year = periods.full_year(fields["y"])
     return datetime(year, fields["m"], fields["d"]).date().isoformat() + parts[4]
 
 
@@ -122,6 +117,11 @@ def days(text: pa.Array, order: str, zone: str = "UTC") -> Array:
     offset is read on the clock of `zone`, and one without is taken as it is written.
     """
     return _parse_distinct(text, _DATE, partial(_parse_day, order, zone))
+
+
+def period_starts(text: pa.Array) -> Array:
+    """Parse periods such as 2024-01 and 2024Q1 as their first days. The rest are NaN."""
+    return _parse_distinct(text, periods.MAYBE_PERIOD, periods.first_day)
 
 
 def _compact_dates(values: Array) -> Array:

@@ -13,7 +13,7 @@ import pyarrow as pa
 from spark_dkrr.columns.cells import Array
 from spark_dkrr.columns.feature import Feature
 from spark_dkrr.columns.kinds import Number, Vector, recipe_from_json
-from spark_dkrr.columns.recipe import Recipe
+from spark_dkrr.columns.recipe import OtherDate, Recipe
 from spark_dkrr.errors import DataError
 
 
@@ -120,7 +120,13 @@ class Encoding:
 
     def show(self, feature: int, value: float) -> str:
         """Write a value of one feature as its column would have it."""
+        if self.features[feature].is_duration:
+            return f"{value:.10g} days"
         return self.recipe_of(feature).show(value)
+
+    def for_new_rows(self) -> Encoding:
+        """Return the encoding that a model keeps, once its training rows are encoded."""
+        return Encoding(tuple(recipe.for_new_rows() for recipe in self.recipes))
 
     def paired(self, names: Sequence[str]) -> list[tuple[str, Recipe]]:
         """Pair each used recipe with the column of its own name, or else the one in its place."""
@@ -138,4 +144,15 @@ class Encoding:
     def encode(self, columns: Sequence[pa.Array]) -> Array:
         """Return the feature matrix, given the cells of each used column."""
         pairs = zip(self.used, columns, strict=True)
-        return np.hstack([recipe.encode(recipe.values(cells)) for recipe, cells in pairs])
+        return self.encode_values([recipe.values(cells) for recipe, cells in pairs])
+
+    def encode_values(self, columns: Sequence[Array]) -> Array:
+        """Return the feature matrix, given what each used recipe has parsed."""
+        pairs = list(zip(self.used, columns, strict=True))
+        measured_from = {name for recipe in self.used for name in recipe.since}
+        others = {
+            recipe.column: OtherDate(recipe.known(values), recipe.fill[0])
+            for recipe, values in pairs
+            if recipe.column in measured_from
+        }
+        return np.hstack([recipe.encode_with(values, others) for recipe, values in pairs])

@@ -18,3 +18,5 @@ class Feature(NamedTuple):
     kind: str = "number"
     #: The number of a code's levels.
     levels: int = 0
+    #: Whether it is the days between two dates.
+    is_duration: bool = False

@@ -99,10 +99,15 @@ def _as_vectors(values: Any) -> pa.Array:
     return pa.array(rows, pa.list_(pa.float64()), from_pandas=True)
 
 
+def _cell_text(value: Any) -> str | None:
+    return None if value is None else str(getattr(value, "start_time", value))
+
+
 def as_arrow(values: Any) -> pa.Array:
     """Convert a local column to one plain Arrow array. Values of mixed types become text.
 
-    A pandas categorical becomes its values, as it does on its way into Spark.
+    A pandas categorical becomes its values, as it does on its way into Spark. A pandas Period
+    becomes its first moment.
     """
     if hasattr(values, "to_arrow"):
         values = values.to_arrow()
@@ -111,10 +116,14 @@ def as_arrow(values: Any) -> pa.Array:
     except (pa.ArrowException, TypeError, OverflowError):
         if any(hasattr(value, "toArray") for value in values):
             return _as_vectors(values)
-        return pa.array([None if value is None else str(value) for value in values], pa.string())
+        return pa.array([_cell_text(value) for value in values], pa.string())
     if isinstance(array, pa.ChunkedArray):
         array = array.combine_chunks()
-    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+    if pa.types.is_dictionary(array.type):
+        array = array.dictionary_decode()
+    if getattr(array.type, "extension_name", "") == "pandas.period":
+        return pa.array(array.to_pandas().dt.start_time, from_pandas=True)
+    return array
 
 
 def _is_number(arrow_type: pa.DataType) -> bool:
@@ -178,7 +187,7 @@ def cells_for(recipe: Recipe, values: Any) -> pa.Array:
     if recipe.is_vector:
         return _as_vectors(values)
     # One request to a service takes this way, which is several times quicker.
-    if "number" in recipe.types_as_doubles and _is_one_number(values):
+    if recipe.takes_doubles("number") and _is_one_number(values):
         return pa.array(np.array(values, np.float64))
     array = as_arrow(values)
-    return as_cells(array, as_text=column_type_of(array.type) not in recipe.types_as_doubles)
+    return as_cells(array, as_text=not recipe.takes_doubles(column_type_of(array.type)))

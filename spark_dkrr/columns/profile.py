@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spark_dkrr.columns import dates, numbers, units
+from spark_dkrr.columns import date_numbers, dates, numbers, units
 from spark_dkrr.columns.categories import level_name
 from spark_dkrr.columns.cells import (
     MAX_FEATURES,
@@ -23,6 +23,7 @@ from spark_dkrr.columns.cells import (
     matches,
     null_where,
 )
+from spark_dkrr.columns.sample import SampledCells, sample_rows
 from spark_dkrr.columns.spec import ColumnSpec
 from spark_dkrr.policy import columns as policy
 
@@ -36,6 +37,12 @@ _COUNTED_UNITS = 6
 
 def _example(text: pa.Array, chosen: Array) -> str | None:
     return next(iter(examples(text, chosen)), None)
+
+
+def _at_both_ends(values: Array) -> Array:
+    """Return at most `_COUNTED_VALUES` entries: the first and the last ones."""
+    half = _COUNTED_VALUES // 2
+    return values if len(values) <= 2 * half else np.concatenate([values[:half], values[-half:]])
 
 
 @dataclass
@@ -53,8 +60,9 @@ class Reading:
     whole: bool = True
     #: A cell that could not be parsed.
     unreadable: str | None = None
-    #: For dates, the distinct values: the earliest `_COUNTED_VALUES` of them.
+    #: For dates, the distinct values, or of too many the earliest and the latest; and their cells.
     distinct_dates: Array = field(default_factory=lambda: np.zeros(0))
+    date_counts: Array = field(default_factory=lambda: np.zeros(0))
 
     @staticmethod
     def of(values: Array, text: pa.Array | None = None) -> Reading:
@@ -73,8 +81,8 @@ class Reading:
     @staticmethod
     def of_dates(days: Array, text: pa.Array | None = None) -> Reading:
         """Summarize days since 1970, and keep the distinct ones, which show their frequency."""
-        distinct = np.unique(days[~np.isnan(days)])
-        return replace(Reading.of(days, text), distinct_dates=distinct[:_COUNTED_VALUES])
+        distinct, counts = map(_at_both_ends, np.unique(days[~np.isnan(days)], return_counts=True))
+        return replace(Reading.of(days, text), distinct_dates=distinct, date_counts=counts)
 
     @staticmethod
     def of_vectors(rows: Array) -> Reading:
@@ -88,6 +96,9 @@ class Reading:
         )
 
     def __add__(self, other: Reading) -> Reading:
+        all_dates = np.concatenate([self.distinct_dates, other.distinct_dates])
+        distinct, positions = np.unique(all_dates, return_inverse=True)
+        counts = np.bincount(positions, np.concatenate([self.date_counts, other.date_counts]))
         return Reading(
             count=self.count + other.count,
             total=self.total + other.total,
@@ -96,7 +107,24 @@ class Reading:
             high=np.maximum(self.high, other.high),
             whole=self.whole and other.whole,
             unreadable=self.unreadable or other.unreadable,
-            distinct_dates=np.union1d(self.distinct_dates, other.distinct_dates)[:_COUNTED_VALUES],
+            distinct_dates=_at_both_ends(distinct),
+            date_counts=_at_both_ends(counts),
+        )
+
+    def with_dates(self, moved: Array) -> Reading:
+        """Return the summary with each distinct date replaced, or dropped where `moved` is NaN."""
+        is_kept = ~np.isnan(moved)
+        dropped = int(self.date_counts[~is_kept].sum())
+        return replace(
+            self,
+            count=self.count - dropped,
+            total=self.total + (np.nan_to_num(moved) - self.distinct_dates) @ self.date_counts,
+            terms=self.terms - dropped,
+            low=moved[is_kept].min(keepdims=True),
+            high=moved[is_kept].max(keepdims=True),
+            whole=not (moved[is_kept] % 1).any(),
+            distinct_dates=moved[is_kept],
+            date_counts=self.date_counts[is_kept],
         )
 
     def means(self) -> tuple[float, ...]:
@@ -116,14 +144,15 @@ class Profile:
     rows: int = 0
     #: The number of cells that are not missing.
     present: int = 0
-    #: By way of parsing: a decimal mark, a date order, "time" or "boolean". The reading "unit"
-    #: only quotes a cell that is neither a number nor a measurement.
+    #: By way of parsing: a decimal mark, a date order, a form of `date_numbers`, "time" or
+    #: "boolean". The reading "unit" only quotes a cell that is neither a number nor a measurement.
     readings: dict[str, Reading] = field(default_factory=dict)
     #: The readings of a column of vectors, by their length.
     vectors: dict[int, Reading] = field(default_factory=dict)
     #: The numbers of cells of some forms:
     #: - ".", ",", "dmy", "mdy": those that this convention can parse and its rival cannot.
     #: - "either decimal", "either date": those that both rivals parse, with different results.
+    #: - "period": those such as 2024-01 and 2024Q1.
     #: - "plain": numbers that lose nothing as doubles.
     #: - "digits", "padded": those that are all digits, and those of them with a leading zero.
     forms: Counter[str] = field(default_factory=Counter)
@@ -135,6 +164,8 @@ class Profile:
     distinct: int = 0
     #: By unit, the profile of the numbers that come with it. Its `values` are a few such cells.
     units: dict[str, Profile] = field(default_factory=dict)
+    #: The column's cells in a sample of the rows, which is the same for all columns that have one.
+    sample: SampledCells | None = None
 
     def reading(self, way: str) -> Reading:
         """Return the reading for a way of parsing, which is empty if that way was not tried."""
@@ -161,6 +192,8 @@ class Profile:
             self.values = Counter(dict(self.values.most_common(_COUNTED_VALUES)))
         for unit, amounts in other.units.items():
             self.units.setdefault(unit, Profile()).add(amounts)
+        if other.sample:
+            self.sample = self.sample.plus(other.sample) if self.sample else other.sample
         return self
 
     def main_units(self) -> list[str]:
@@ -208,8 +241,18 @@ def _profile_as_numbers(text: pa.Array) -> Profile:
 def _count_dates(profile: Profile, text: pa.Array, zone: str) -> None:
     parsed = {order: dates.days(text, order, zone) for order in dates.DATE_ORDERS}
     _count_rivals(profile, text, "date", {"dmy": parsed["dmy"], "mdy": parsed["mdy"]})
+    starts = dates.period_starts(text)
+    profile.forms["period"] = int((~np.isnan(starts)).sum())
     for order, days in parsed.items():
-        profile.readings[order] = Reading.of_dates(days, text)
+        profile.readings[order] = Reading.of_dates(numbers.or_else(days, starts), text)
+
+
+def _count_date_numbers(profile: Profile, values: Array, zone: str) -> None:
+    for form, read in date_numbers.FORMS.items():
+        days = read(values, zone)
+        unreadable = values[np.isnan(days) & ~np.isnan(values)]
+        example = f"{unreadable[0]:.15g}" if len(unreadable) else None
+        profile.readings[form] = replace(Reading.of_dates(days), unreadable=example)
 
 
 def _count_units(profile: Profile, text: pa.Array) -> None:
@@ -250,6 +293,8 @@ def _profile_text(column: ColumnSpec, cells: pa.Array, codes: Sequence[str]) -> 
         profile.readings["time"] = Reading.of(dates.hours(text), text)
         profile.readings["boolean"] = Reading.of(numbers.booleans(text), text)
         _count_units(profile, text)
+    if column.is_time:
+        _count_date_numbers(profile, numbers.numbers(text, "."), column.zone)
     has_fractions = all_numbers and not profile.reading(".").whole
     _count_values(profile, text, commonest_only=has_fractions and not column.categorical)
     return profile
@@ -264,7 +309,10 @@ def _profile_doubles(column: ColumnSpec, cells: pa.Array, codes: Sequence[str]) 
     else:
         reading = Reading.of(values)
         readings = dict.fromkeys(numbers.DECIMAL_MARKS, reading)
-    return Profile(len(cells), reading.count, readings, distinct=len(np.unique(values)))
+    profile = Profile(len(cells), reading.count, readings, distinct=len(np.unique(values)))
+    if column.is_time and column.type == "number":
+        _count_date_numbers(profile, values, column.zone)
+    return profile
 
 
 def _profile_vectors(cells: pa.Array, codes: Sequence[str]) -> Profile:
@@ -289,11 +337,22 @@ def profile_cells(column: ColumnSpec, cells: pa.Array, codes: Sequence[str] = ()
 
 
 def profile_batches(
-    columns: Sequence[ColumnSpec], batches: Iterable[Sequence[pa.Array]], codes: Sequence[str] = ()
+    columns: Sequence[ColumnSpec],
+    batches: Iterable[Sequence[pa.Array]],
+    codes: Sequence[str] = (),
+    sampled: Sequence[int] = (),
 ) -> list[Profile]:
-    """Return a profile of each column, over batches that have an array of cells for each."""
+    """Return a profile of each column, over batches that have an array of cells for each.
+
+    The columns at the positions `sampled`, but for vectors, also get a sample of their rows.
+    """
     profiles = [Profile() for _ in columns]
+    sampled = [position for position in sampled if columns[position].type != "vector"]
     for batch in batches:
+        if len(sampled) > 1:
+            samples = sample_rows([batch[position] for position in sampled])
+            for position, sample in zip(sampled, samples, strict=True):
+                profiles[position].add(Profile(sample=sample))
         for profile, column, cells in zip(profiles, columns, batch, strict=True):
             profile.add(profile_cells(column, cells, codes))
     return profiles

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -32,22 +32,28 @@ class Learned(NamedTuple):
     details: list[str]
 
 
+class OtherDate(NamedTuple):
+    """A date column that another is measured from."""
+
+    #: Days since 1970, with NaN for missing.
+    days: Array
+    mean: float
+
+
 class DecodedColumn(NamedTuple):
     """The values of a column, or of one element of a vector, recovered from the features."""
 
     name: str
-    #: "number", "category", or "date" for a date or the time, which new rows are bound to move.
+    #: "number", "category" or "date".
     kind: str
     #: Numbers with NaN for missing, or positions of levels with -1 for any other value.
     values: Array
+    #: Whether new rows are bound to move it: a date, the time, or a column that follows the time.
+    moves_with_time: bool = False
 
     @property
     def is_category(self) -> bool:
         return self.kind == "category"
-
-    @property
-    def moves_with_time(self) -> bool:
-        return self.kind == "date"
 
     @property
     def is_known(self) -> Array:
@@ -113,6 +119,23 @@ class Recipe(ABC):
     calendar: Sequence[str] = ()
     #: Whether this is the time column.
     is_time: bool = False
+    #: Whether text such as 2024-01 or 2024Q1 is read, as the first day of that period.
+    reads_periods: bool = False
+    #: How a number is read as a date: a key of `date_numbers.FORMS`.
+    number_form: str = ""
+    #: The period that a date stands for, and the place in it to which `periods.stamped` moves it.
+    period: str = ""
+    stamp: Sequence[float] = ()
+    #: The days that count as missing, because they lie far from all other training dates.
+    strays: Sequence[float] = ()
+    #: The date columns from which the days to this date are features.
+    since: Sequence[str] = ()
+    #: Whether the days from the first of those take the place of the date itself.
+    relative: bool = False
+    #: Whether the column is a function of the time column, or moves with it.
+    follows_time: bool = False
+    #: Whether a value beyond the training range is taken as the end of that range.
+    held: bool = False
 
     def to_json(self) -> dict[str, Any]:
         """Return the saved form."""
@@ -145,11 +168,27 @@ class Recipe(ABC):
         """Return the recipe with its parts of the calendar, once the time column is chosen."""
         return self
 
+    def for_new_rows(self) -> Recipe:
+        """Return the recipe that a model keeps, once its training rows are encoded."""
+        return self
+
     # Encoding
+
+    def takes_doubles(self, column_type: ColumnType | None) -> bool:
+        """Return whether `values` takes a column of this type as doubles, and not as text."""
+        return column_type in self.types_as_doubles
+
+    def known(self, values: Array) -> Array:
+        """Return the result of `values`, with NaN for whatever else counts as missing."""
+        return values
+
+    def encode_with(self, values: Array, others: Mapping[str, OtherDate]) -> Array:
+        """Return all features, given the dates in the columns `since` too."""
+        return self.encode(values)
 
     @abstractmethod
     def features(self) -> list[Feature]:
-        """Name the columns that `encode` returns."""
+        """Name the columns that `encode_with` returns."""
 
     @abstractmethod
     def values(self, cells: pa.Array) -> Array:
@@ -157,7 +196,7 @@ class Recipe(ABC):
 
     @abstractmethod
     def encode(self, values: Array) -> Array:
-        """Turn the result of `values` into a matrix of features."""
+        """Turn the result of `values` into the features that need no other column."""
 
     @abstractmethod
     def decode(self, features: Array) -> list[DecodedColumn]:
@@ -189,7 +228,7 @@ class Recipe(ABC):
         counts = Novelty(rows=len(matrix), present=int((~has_no_value).sum()))
         if has_no_value.any() and cells is not None and not self.is_vector:
             counts = counts.plus(novelty.count_unreadable(cells, has_no_value, self.missing))
-        if len(self.low) and matrix.size:
+        if len(self.low) and matrix.size and not self.follows_time:
             counts = counts.plus(novelty.count_far(matrix, np.array(self.low), np.array(self.high)))
         return counts
 

@@ -95,7 +95,7 @@ def profile_fitted_rows(
     columns: Sequence[ColumnSpec], batches: Iterable[pa.RecordBatch]
 ) -> list[Profile]:
     """Profile the raw columns over the rows that the fit will use. No other row shapes a recipe."""
-    return profile_batches(columns, _fitted_cells(columns, batches))
+    return profile_batches(columns, _fitted_cells(columns, batches), sampled=range(len(columns)))
 
 
 def profiled_table(

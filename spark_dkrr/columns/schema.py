@@ -14,6 +14,7 @@ from spark_dkrr.columns.kinds.scalar import Scalar
 from spark_dkrr.columns.kinds.vector import check_num_features
 from spark_dkrr.columns.profile import Reading
 from spark_dkrr.columns.recipe import Learned, LeftOut, Recipe
+from spark_dkrr.columns.relations import with_relations
 from spark_dkrr.columns.spec import ColumnSpec
 from spark_dkrr.errors import DataError
 from spark_dkrr.policy import columns as policy
@@ -108,6 +109,10 @@ def _describe_feature(recipe: Recipe, learned: Learned) -> ColumnDescription:
     details = list(learned.details)
     if recipe.is_time:
         details.append("the time column")
+    if recipe.follows_time:
+        details.append("moves with the time column")
+    if recipe.since:
+        details.append(f"measured from {', '.join(recipe.since)}")
     if recipe.calendar:
         details.append(f"with {', '.join(recipe.calendar)}")
     read_as = recipe.kind if recipe.is_used else LEFT_OUT
@@ -156,8 +161,9 @@ def build_schema(
     recipes = []
     for learned in learned_columns:
         is_time = bool(time_col) and learned.recipe.column == time_col
-        recipe = replace(learned.recipe, is_time=is_time).with_calendar(table)
-        recipes.append(recipe)
+        recipes.append(replace(learned.recipe, is_time=is_time).with_calendar(table))
+    recipes = with_relations(recipes, table)
+    for recipe, learned in zip(recipes, learned_columns, strict=True):
         notes.append(_describe_feature(recipe, learned))
 
     encoding = Encoding(tuple(recipes))

@@ -30,6 +30,8 @@ class ColumnSpec(NamedTuple):
     zone: str = "UTC"
     #: The reason, if the column is not read at all and is only listed in the notes.
     excluded: str = ""
+    #: Whether the user named it as the time column, whose numbers may then be dates.
+    is_time: bool = False
 
     @property
     def as_text(self) -> bool:
@@ -46,6 +48,7 @@ def feature_spec(
     zone: str,
     impute: bool = True,
     asked: bool = True,
+    is_time: bool = False,
     param: str = "featuresCols",
 ) -> ColumnSpec:
     """Describe a column that is to become features, or refuse it because of its type.
@@ -59,4 +62,5 @@ def feature_spec(
             "Convert it, or leave it out."
         )
     strict = column_type in NUMERIC_TYPES and not categorical and not impute
-    return ColumnSpec(name, column_type, asked, categorical, strict, canonical_zone(zone))
+    zone = canonical_zone(zone)
+    return ColumnSpec(name, column_type, asked, categorical, strict, zone, is_time=is_time)

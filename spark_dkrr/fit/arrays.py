@@ -131,7 +131,7 @@ def _label_cells(table: NamedColumns, label: str) -> pa.Array:
 
 
 def _feature_cells(
-    table: NamedColumns, names: Sequence[str], categorical: Sequence[str]
+    table: NamedColumns, names: Sequence[str], categorical: Sequence[str], time_col: str | None
 ) -> tuple[list[ColumnSpec], dict[str, pa.Array]]:
     """Return the description of each feature column, and their cells as a batch names them."""
     for name in categorical:
@@ -149,6 +149,7 @@ def _feature_cells(
             frames.column_type_of(array.type),
             str(array.type),
             categorical=name in categorical_names,
+            is_time=name == time_col,
             # pandas shows a timestamp in the zone of its column, as Spark does in the session's.
             zone=getattr(array.type, "tz", None) or "UTC",
         )
@@ -184,7 +185,7 @@ def fit_frame(
     if not names:
         raise DataError(f"The table has no column but the label, {label!r}. Add a feature.")
 
-    columns, cells = _feature_cells(table, names, [str(name) for name in categorical])
+    columns, cells = _feature_cells(table, names, [str(name) for name in categorical], time_col)
     cells["y"] = _label_cells(table, label)
     cells |= _role_columns(len(frame), {"w": weights})
     all_rows = pa.RecordBatch.from_pydict(cells)

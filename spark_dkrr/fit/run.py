@@ -43,7 +43,7 @@ def fit(
 
     with journal.phase("calibrating intervals"):
         predictor, held_out = build_predictor(data, ensemble)
-    model = Model(predictor, build_record(data, ensemble, held_out), encoding)
+    model = Model(predictor, build_record(data, ensemble, held_out), encoding.for_new_rows())
     if ensemble.forecast:
         model = with_later_rows(model, data, ensemble.forecast, earlier)
     if earlier:

@@ -157,6 +157,7 @@ def _feature_columns(
             categorical=name in categorical,
             zone=zone,
             asked=bool(asked) or name == time_col,
+            is_time=name == time_col,
             param="--categorical",
         )
     for name in other_names:
@@ -208,11 +209,14 @@ def _training_profiles(
     by_name |= {column.name: column for column in features if not column.excluded}
     columns = list(by_name.values())
     positions = {param: list(by_name).index(column.name) for param, column in roles.items()}
+    # The column of a role keeps other rows than the features do.
+    sampled = [place for place in range(len(columns)) if place not in positions.values()]
     available = all_sources(frame)
     cells = [available[column.name].cells(column.as_text) for column in columns]
 
     def profile_task(batches: Iterable[list[pa.Array]]) -> list[Profile]:
-        return profile_batches(columns, _fitted_cells(positions, codes, batches), codes)
+        fitted = _fitted_cells(positions, codes, batches)
+        return profile_batches(columns, fitted, codes, sampled)
 
     profiles = dict(zip(by_name, scan(frame, cells, profile_task, add_profiles), strict=True))
     if not any(profile.rows for profile in profiles.values()):
@@ -248,9 +252,10 @@ def for_training(table: Table, options: Namespace, coded: bool = False) -> Prepa
         if not profiles[subset].reading(".").whole:
             raise DataError(f"Column {subset!r} (subset) must hold whole numbers. Round it.")
         numbers[subset] = F.when(~F.isnan(numbers[subset]), numbers[subset].cast("long"))
-    encoder = ColumnEncoder._of(Encoding(tuple(schema.encoding.used)))
+    encoding = Encoding(tuple(schema.encoding.used))
     role_columns = [column.alias(name) for name, column in numbers.items()]
-    frame = encoder.transform(table.frame).select(FEATURES, *role_columns)
+    frame = ColumnEncoder._of(encoding).transform(table.frame).select(FEATURES, *role_columns)
+    encoder = ColumnEncoder._of(encoding.for_new_rows())
     role_names = {param: column.name for param, column in roles.items()}
     return Prepared(encoder, frame, role_names, schema)
 
@@ -339,7 +344,8 @@ def for_scoring(
 
     # The columns of the result that are converted to numbers, with the recipes that parse them.
     converted: dict[str, Recipe] = {}
-    number_names = labels + [recipe.column for recipe in recipes if isinstance(recipe, Number)]
+    of_numbers = [recipe for recipe in recipes if isinstance(recipe, Number) or recipe.number_form]
+    number_names = labels + [recipe.column for recipe in of_numbers]
     for name, profile in profiles.items():
         if name in number_names and not as_text and profile.forms["plain"] == profile.present:
             converted[name] = Number(name)

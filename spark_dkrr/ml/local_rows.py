@@ -72,14 +72,14 @@ def _from_features(model: Model, value: Any) -> LocalRows:
 
 def _from_raw_columns(encoding: Encoding, columns: Sequence[Any], single: bool) -> LocalRows:
     """Encode the values of each used column, and check them against the training rows."""
-    features = []
+    parsed = []
     warnings = []
     for recipe, column in zip(encoding.used, columns, strict=True):
         cells = cells_for(recipe, column)
         values = recipe.values(cells)
-        features.append(recipe.encode(values))
+        parsed.append(values)
         warnings += recipe.warnings(recipe.examine(values, cells))
-    return LocalRows(np.hstack(features), single, warnings)
+    return LocalRows(encoding.encode_values(parsed), single, warnings)
 
 
 def raw_width(encoding: Encoding) -> int:

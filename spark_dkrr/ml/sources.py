@@ -130,7 +130,7 @@ class Source(NamedTuple):
                 f"Column {recipe.column!r} is {self.type_name}, but the model read it "
                 f"as a {recipe.kind}. Give it the type that it had in training."
             )
-        return self.cells(as_text=self.type not in recipe.types_as_doubles)
+        return self.cells(as_text=not recipe.takes_doubles(self.type))
 
 
 def source(frame: DataFrame, name: str) -> Source:

@@ -84,6 +84,7 @@ def _raw_columns(frame: DataFrame, params: KernelRidgeParams) -> list[ColumnSpec
             source.type_name,
             categorical=name in categorical,
             zone=zone,
+            is_time=name == params.getTimeCol(),
             impute=params.getHandleInvalid() == "impute",
         )
         columns.append(column)

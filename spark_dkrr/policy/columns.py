@@ -89,10 +89,13 @@ TOTAL_TOLERANCE = 1e-4
 TIME_COLUMN_SHARE = 0.98
 
 #: The days that the training rows must span for each part of the calendar to become a feature:
-#: two cycles of the day and of the week, about one of the year, and four of each holiday.
+#: two cycles of the day and of the week, three of the month, about one of the year, and four of
+#: each holiday.
 CALENDAR_MIN_DAYS = {
     "time of day": 2,
     "weekday": 14,
+    "day of the month": 88,
+    "turn of the month": 88,
     "time of year": 360,
     "date in the year": 4 * 365,
     "weekday of the month": 4 * 365,
@@ -101,6 +104,77 @@ CALENDAR_MIN_DAYS = {
 #: Dates get weekdays and holidays only if their distinct values are fewer than this many days
 #: apart on average. It lies between working days (1.4) and weekly dates (7).
 DAILY_MAX_GAP_DAYS = 5
+
+#: Text such as 2024-01, or a time column of numbers such as 202401, is read as dates only if this
+#: share of its cells can be. Of a column of codes, a good part may look like that by chance.
+PERIOD_SHARE = 0.95
+
+#: Dates stand for weeks, months or longer periods if at least this many each have one of their own,
+MIN_STAMPED_DATES = 3
+
+#: and if none is further than this from the usual place in it. That allows for the last working
+#: day, or the first Monday.
+MAX_STAMP_SHIFT_DAYS = 6
+
+#: For weeks, this share must be on one weekday. A holiday may move the others.
+STAMPED_WEEKDAY_SHARE = 0.8
+
+# Stray dates
+
+#: The first or the last dates are stray if the gap to the others is more than this many steps,
+STRAY_GAP_STEPS = 20
+
+#: where a step is the widest of this many next gaps, so that a tail that thins out is not stray;
+STRAY_NEIGHBOURS = 10
+
+#: and if it is more than this many days, which is longer than a closure for holidays.
+MIN_STRAY_GAP_DAYS = 60
+
+#: At each end, this many distinct days may be stray, or this share of them if that is more,
+FEW_STRAY_DAYS = 10
+STRAY_DAYS_SHARE = 0.02
+
+#: but no more than one in this many.
+DAYS_PER_STRAY_DAY = 5
+
+#: They are a real period if this many of them follow each other within so many steps.
+REAL_PERIOD_DATES = 5
+REAL_PERIOD_STEPS = 3
+
+#: They are also real if they have more than this share of the rows,
+STRAY_ROWS_SHARE = 0.1
+
+#: unless they are this far away, as placeholders such as 1970-01-01 and 9999-12-31 are. No forecast
+#: reaches so far, so those count as missing in new rows too.
+PLACEHOLDER_GAP_DAYS = 20 * 365
+
+# Columns that go with the time column
+
+#: The rows that are sampled to find them, and the fewest that can show anything.
+SAMPLED_ROWS = 2000
+MIN_RELATED_ROWS = 10
+
+#: Another date moves with the time column above this rank correlation, if that is also this many
+#: standard errors. It is low, since bookings of one quarter may be for stays throughout a year.
+MOVING_DATE_CORRELATION = 0.2
+MOVING_DATE_Z_SCORE = 3
+
+#: A number moves with the time column above this rank correlation. Later rows are then bound to
+#: lie at one end of its range, or beyond it.
+TRENDING_CORRELATION = 0.9
+
+#: A column is a function of the time, or of a field of the calendar, only if this many rows bear
+#: that out with another value than the commonest.
+MIN_AGREEING_ROWS = 4
+
+#: A number is derived from the date if a line in a field of the calendar, or one of this many
+#: harmonics of the year, leaves less than this share of its variance.
+DERIVED_HARMONICS = 4
+DERIVED_UNEXPLAINED = 0.01
+
+#: Up to this many date columns, the days between each two are a feature. Of more, only the days
+#: from the time column are, since the pairs grow as the square.
+MAX_PAIRED_DATES = 4
 
 # Warnings about new rows
 

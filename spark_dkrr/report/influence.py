@@ -118,7 +118,8 @@ def _curves(
 ) -> list[Curve]:
     """Return the curves of a column, whose features the mask `in_column` marks."""
     background = examples[: policy.BACKGROUND_ROWS]
-    if "weekday" in recipe.calendar:
+    # The features of a date that is measured from another cannot be made from it alone.
+    if "weekday" in recipe.calendar and not recipe.since:
         return _calendar_curves(predictor, background, in_column, recipe)
     known = column.is_known
     values, first_rows, counts = np.unique(
@@ -136,8 +137,8 @@ def _curves(
     if column.is_category:
         levels = [recipe.levels[int(code)] for code in values[shown]]
         return [Curve(column.name, "category", levels, means)]
-    kind = "date" if recipe.is_date else "number"
-    return [Curve(column.name, kind, values[shown].tolist(), means)]
+    name = recipe.features()[0].name if recipe.relative else column.name
+    return [Curve(name, column.kind, values[shown].tolist(), means)]
 
 
 def _is_too_slow(predictor: Predictor, num_columns: int) -> bool:

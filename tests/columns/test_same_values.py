@@ -20,11 +20,11 @@ from spark_dkrr.job.reading.table import Table
 from spark_dkrr.training.settings import Settings
 
 QUICK = Settings(bandwidth=(30.0,), reg_param=(0.01,))
-HOLIDAYS = ("date in the year", "weekday of the month")
+CODED_ONLY = ("day of the month", "turn of the month", "date in the year", "weekday of the month")
 CALENDARS = {
     "monthly": (pd.date_range("2010-01-01", periods=96, freq="MS"), ("time of year",)),
     "weekly": (pd.date_range("2010-01-04", periods=260, freq="7D"), ("time of year",)),
-    "daily": (pd.date_range("2012-01-01", periods=1500), ("weekday", "time of year", *HOLIDAYS)),
+    "daily": (pd.date_range("2012-01-01", periods=1500), ("weekday", "time of year", *CODED_ONLY)),
     # These hours pass the day on which summer time ends.
     "hourly": (pd.date_range("2014-10-20", periods=150, freq="4h"), ("time of day", "weekday")),
 }
@@ -82,7 +82,7 @@ def test_dates_as_text_dates_and_timestamps(encoded, frequency, preset):
     if frequency != "hourly":
         forms.append(moments.date)
     recipe = assert_same([encoded(form, preset) for form in forms])
-    expected = [part for part in parts if preset == "accurate" or part not in HOLIDAYS]
+    expected = [part for part in parts if preset == "accurate" or part not in CODED_ONLY]
     assert recipe["calendar"] == expected and recipe["is_time"]
 
 
@@ -137,7 +137,8 @@ def test_vectors(encoded):
 def test_every_kind_is_saved_with_the_same_keys(kind):
     encoding = Encoding((kind("a"),))
     keys = """column kind fill indicator levels decimal date_order shown missing strict coded unit
-        zone low high unknown calendar is_time"""
+        zone low high unknown calendar is_time reads_periods number_form period stamp strays since
+        relative follows_time held"""
     assert list(encoding.to_json()[0]) == keys.split()
     (loaded,) = Encoding.from_json(encoding.to_json()).recipes
     assert type(loaded) is kind
@@ -230,9 +231,13 @@ def test_the_estimator_the_job_and_pandas_agree(session_in_berlin, encoded, monk
     job = prepare.for_training(Table(forms), flags.parse(words), coded=True)
     expected, x = encoded(months[:95])
     for recipe in job.schema.encoding.to_json():
-        assert recipe | {"column": "a", "is_time": True} == expected
+        alone = {"is_time": True, "since": [], "follows_time": False, "relative": False}
+        assert recipe | {"column": "a"} | alone == expected
     features = np.array([row[0] for row in job.frame.collect()])
-    assert_array_equal(features[:95], np.tile(x, len(casts)))
+    is_duration = np.array([feature.is_duration for feature in job.schema.encoding.features])
+    assert_array_equal(features[:95, is_duration], 0)
+    seasons = np.tile(x[:, 1:], len(casts))
+    assert_array_equal(features[:95, ~is_duration], np.column_stack([x[:, 0], seasons]))
 
     monkeypatch.undo()
     estimator = KernelRidgeRegression(

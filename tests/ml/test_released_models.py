@@ -41,7 +41,9 @@ def test_the_job_reuses_it(spark, saved, tmp_path):
     words = f"--input {tmp_path}/rows.csv --label y --reuse {saved} --output {tmp_path}/out"
     assert main(["tune", *words.split(), *make_recipes.FLAGS[saved.name].split()]) == 0
     model = load_local(tmp_path / "out")
-    assert len(model.summary.scores) == 1 and model.summary.searchDue is False
+    # The search of a format 2 model never saw the day of the month.
+    has_new_features = (saved.parent.name, saved.name) == ("format-2", "accurate")
+    assert len(model.summary.scores) == 1 and model.summary.searchDue is has_new_features
     assert_as_good_as_the_releases_refit(make_recipes.answers(model)["prediction"], saved)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from spark_dkrr.columns.kinds.boolean import Boolean
 from spark_dkrr.columns.kinds.category import Category
-from spark_dkrr.columns.kinds.date import Date
+from spark_dkrr.columns.kinds.date import Date, number_form_of
 from spark_dkrr.columns.kinds.number import Number
 from spark_dkrr.columns.kinds.time_of_day import TimeOfDay
 from spark_dkrr.columns.kinds.unused import Unused
@@ -33,6 +33,8 @@ def kind_of(
     """Return a column's kind: by the user's word, or else by its type, or else by its cells."""
     if column.categorical:
         return Category
+    if number_form_of(profile):
+        return Date
     for kind in candidates:
         if kind.column_type == column.type:
             return kind

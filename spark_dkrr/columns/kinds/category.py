@@ -146,7 +146,7 @@ class Category(Recipe):
             codes = features[:, 0]
         else:
             codes = np.where(features.any(axis=1), features.argmax(axis=1), -1)
-        return [DecodedColumn(self.column, "category", codes)]
+        return [DecodedColumn(self.column, "category", codes, self.follows_time)]
 
     def _too_many_unknown(self, counts: Novelty) -> bool:
         """Return whether unknown levels are both much and significantly commoner than expected."""

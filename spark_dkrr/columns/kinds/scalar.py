@@ -73,7 +73,7 @@ class Scalar(Recipe):
         recipe = replace(
             recipe,
             fill=reading.means(),
-            indicator=missing > 0 and (table.coded or often_missing),
+            indicator=recipe.indicator or (missing > 0 and (table.coded or often_missing)),
             strict=column.strict,
             low=tuple(low),
             high=tuple(high),
@@ -98,6 +98,8 @@ class Scalar(Recipe):
 
     def encode(self, values: Array) -> Array:
         values = values.reshape(-1, 1)
+        if self.held:
+            values = values.clip(self.low[0], self.high[0])
         is_missing = np.isnan(values)
         filled = values if self.strict else np.where(is_missing, self.fill, values)
         return np.hstack([filled, is_missing]) if self.indicator else filled
@@ -106,5 +108,6 @@ class Scalar(Recipe):
         values = features[:, 0]
         if self.indicator:
             values = np.where(features[:, 1] > 0, np.nan, values)
-        kind = "date" if self.is_date or self.is_time else "number"
-        return [DecodedColumn(self.column, kind, values)]
+        kind = "date" if self.is_date and not self.relative else "number"
+        moves_with_time = self.is_date or self.is_time or self.follows_time
+        return [DecodedColumn(self.column, kind, values, moves_with_time)]
