@@ -13,6 +13,8 @@ from spark_dkrr.columns.dates import SECONDS_PER_DAY, wall_clock
 
 #: Every form gives a larger number, and a timestamp in days since 1970 a smaller one.
 MIN_NUMBER = 1e5
+#: What people write for no date.
+PLACEHOLDERS = (-1, 0, 999912, 999999, 99991231, 99999999)
 #: Digits that start with another year are not a date.
 _YEARS = (1800, 2099)
 #: A count since 1970 is a date from 1973 to 2100. A smaller one is more likely a step number.

@@ -153,6 +153,7 @@ class Profile:
     #: - ".", ",", "dmy", "mdy": those that this convention can parse and its rival cannot.
     #: - "either decimal", "either date": those that both rivals parse, with different results.
     #: - "period": those such as 2024-01 and 2024Q1.
+    #: - "placeholder": in a time column, numbers such as 0 that stand for no date.
     #: - "plain": numbers that lose nothing as doubles.
     #: - "digits", "padded": those that are all digits, and those of them with a leading zero.
     forms: Counter[str] = field(default_factory=Counter)
@@ -248,6 +249,7 @@ def _count_dates(profile: Profile, text: pa.Array, zone: str) -> None:
 
 
 def _count_date_numbers(profile: Profile, values: Array, zone: str) -> None:
+    profile.forms["placeholder"] = int(np.isin(values, date_numbers.PLACEHOLDERS).sum())
     for form, read in date_numbers.FORMS.items():
         days = read(values, zone)
         unreadable = values[np.isnan(days) & ~np.isnan(values)]

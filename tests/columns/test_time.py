@@ -151,6 +151,18 @@ def test_a_number_that_is_no_date_counts_as_missing(strict):
     assert np.isfinite(x).all() and x[:, 1].tolist() == [1] + [0] * len(DAYS)
 
 
+def test_placeholders_do_not_keep_numbers_from_being_dates():
+    months = MONTHS[:12]
+    encoding = schema_of({"t": [0, 0, 999912, *months.strftime("%Y%m").astype(int)]}, "t").encoding
+    assert encoding.time_range == (*as_days(months)[[0, -1]], True)
+
+
+@pytest.mark.parametrize("open_ended", [60, 200])
+def test_a_column_of_many_placeholders_is_not_the_time(open_ended):
+    ends = ["9999-12-31"] * open_ended + list(DAYS[open_ended:].astype(str))
+    assert schema_of({"start": DAYS, "end": ends}).encoding.time == 0
+
+
 def test_months_as_text_are_forecast_by_scikit_learn():
     months = pd.date_range("2019-01-01", periods=60, freq="MS").repeat(4)
     sales = 100 + 40 * np.sin(2 * np.pi * months.month.to_numpy() / 12) + noise(240)

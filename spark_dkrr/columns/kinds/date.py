@@ -34,8 +34,9 @@ _QUOTED_STRAYS = 5
 
 def number_form_of(profile: Profile) -> str:
     """Return the form in which the numbers of a named time column are dates, or ""."""
+    cells = max(profile.present - profile.forms["placeholder"], 1)
     for form in date_numbers.FORMS:
-        if profile.share(profile.reading(form).count) >= policy.PERIOD_SHARE:
+        if profile.reading(form).count >= policy.PERIOD_SHARE * cells:
             return form
     return ""
 
@@ -150,7 +151,11 @@ class Date(Scalar):
         varies = self.high[0] > self.low[0]
         dated_rows = self._as_written(profile).count
         nearly_complete = dated_rows >= policy.TIME_COLUMN_SHARE * profile.rows
-        return self.fill[0] if varies and nearly_complete else None
+        real_share = self.reading(profile).count / profile.rows
+        if not (varies and nearly_complete and real_share > policy.READABLE_SHARE):
+            return None
+        # A column with many placeholders, such as the end of a contract, is the last choice.
+        return self.fill[0] if real_share >= 1 - policy.STRAY_ROWS_SHARE else -np.inf
 
     def with_calendar(self, table: ProfiledTable) -> Self:
         # As flags, a calendar is so wide that only the time column gets one.
