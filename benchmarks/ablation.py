@@ -24,6 +24,7 @@ from spark_dkrr.parts import Rows
 from spark_dkrr.sklearn import KernelRidgeRegressor
 
 TRAINING_SHARE = 0.8
+MAX_TEST_ROWS = 5000
 MEMBER_SORTS = {
     "effects alone": lambda name: name.startswith("effects"),
     "kernel on the effects": lambda name: "on the effects" in name,
@@ -40,7 +41,8 @@ def split(folder, name, max_rows, by_time):
     if not by_time:
         table = table.sample(frac=1, random_state=0)
     cut = int(TRAINING_SHARE * len(table))
-    return table[:cut].sample(min(cut, max_rows or cut), random_state=0), table[cut:]
+    test = table[cut:].sample(min(len(table) - cut, MAX_TEST_ROWS), random_state=0)
+    return table[:cut].sample(min(cut, max_rows or cut), random_state=0), test
 
 
 def fit(train, **params):
