@@ -1,7 +1,7 @@
 """What each member and each threshold adds to the accurate preset, on training rows alone.
 
     python benchmarks/ablation.py FOLDER                          leaves out each sort of member
-    python benchmarks/ablation.py FOLDER --set local.SHARPNESSES=4.0, blend.SHRINKAGE_ROWS=0
+    python benchmarks/ablation.py FOLDER --set local.SHARPNESSES=4.0, blend.MIN_WEIGHT=0
 
 Each NAME.train.parquet of the folder is split 80/20: by its order if the name ends in `_future`
 and thresholds are changed, and otherwise at random. A figure is the error on the 20% after the

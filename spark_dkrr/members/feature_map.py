@@ -92,8 +92,6 @@ class FeatureMap(NamedTuple):
     names: list[str]
     #: The number of its scale. The coordinates of one feature share a scale.
     groups: Array
-    #: A first guess at its scale, from the strength of the feature's effect.
-    first_scales: Array
 
 
 def build_feature_map(
@@ -123,13 +121,12 @@ def build_feature_map(
 
     sources = [j for j, part in parts.items() for _ in range(sample.of(part).shape[1])] or [_TOTAL]
     names = [*features.names, ""]
-    groups, first_scales = _groups_and_first_scales(sources, additive.prior.strengths)
+    groups = _groups(sources, additive.prior.strengths)
     return FeatureMap(
         coordinates=Coordinates(tuple(parts.values())),
         sources=np.array(sources),
         names=[names[j] for j in sources],
         groups=groups,
-        first_scales=first_scales,
     )
 
 
@@ -169,14 +166,13 @@ def _time_steps(time: TimeAxis) -> Warped:
     return Warped(time.feature, knots, heights)
 
 
-def _groups_and_first_scales(sources: list[int], strengths: Array) -> tuple[Array, Array]:
+def _groups(sources: list[int], strengths: Array) -> Array:
     """Groups are numbered from the strongest feature. The effects' total is as strong as that."""
-    shares = np.append(strengths, strengths.max()) / (strengths.max() or 1.0)
-    strongest_first = sorted(set(sources), key=lambda j: (-shares[j], j))
+    with_total = np.append(strengths, strengths.max())
+    strongest_first = sorted(set(sources), key=lambda j: (-with_total[j], j))
     ranks = {j: rank for rank, j in enumerate(strongest_first)}
-    groups = np.minimum([ranks[j] for j in sources], policy.MAX_SCALES - 1)
-    scales_by_rank = np.sqrt(shares[strongest_first] + policy.FIRST_SCALE_FLOOR)
-    return groups, scales_by_rank[groups]
+    groups: Array = np.minimum([ranks[j] for j in sources], policy.MAX_SCALES - 1)
+    return groups
 
 
 def warp(values: Array, by_rank: bool) -> tuple[Array, Array]:

@@ -45,8 +45,7 @@ class LocalExperts(Member):
         names = coordinate_names(data.features.names, mean.sources.tolist())
         with data.journal.phase("fitting local experts"):
             rows = subsets.preprocessing(search_rows(data.sampled_rows))
-            ones = np.ones(subsets.width)
-            jobs = [partial(search_scales, kernel, rows, one_group, ones) for kernel in kernels]
+            jobs = [partial(search_scales, kernel, rows, one_group) for kernel in kernels]
             some = subsets.first(subsets_to_refine_on(subsets, _max_sites(data, len(kernels))))
             refined = [
                 refine_scales(some, kernel, groups, data.settings.seed)

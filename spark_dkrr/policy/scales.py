@@ -13,11 +13,15 @@ RANGE_QUANTILE = 0.02
 #: It is clipped softly at this many units from its median, so that no row is far from all others.
 SOFT_CLIP = 4
 #: For a Manhattan kernel this share of the coordinate is the number's rank. Like a tree, such a
-#: kernel gains from even spacing; the rest keeps gaps in the values visible. It rests on judgement.
+#: kernel gains from even spacing; the rest keeps gaps in the values visible.
+#: On eight tables of 1,500 rows, ranks alone raised the RMSE by up to 2.4%, and no ranks by up to
+#: 2.8%. Neither lowered it by more than 0.4%.
 RANK_SHARE = 0.7
 #: For a smooth kernel, a number goes through asinh if its tails are heavy: if its deviation is
 #: above `HEAVY_DEVIATION` times its median distance from the median (1.48 for a normal), and the
 #: 99% quantile of those distances is above `HEAVY_TAIL` times the 75% one (3.3 for a Laplace).
+#: It does nothing on most tables. On 200 to 4,000 rows, leaving it out changed the RMSE by -2.5%
+#: to +4.6%.
 HEAVY_DEVIATION = 2
 HEAVY_TAIL = 4.5
 #: The asinh turns from linear to logarithmic at this many median distances. It rests on judgement.
@@ -25,9 +29,6 @@ ASINH_KNEE = 3
 #: The most scales that are learned on a feature map. Beyond them the weakest columns share one.
 #: It rests on memory: a Manhattan kernel keeps the distances of each, 300 MB for this many.
 MAX_SCALES = 130
-#: A column's first scale is √(its share of the strongest effect + this), so that a column with no
-#: effect of its own can still be found to interact. It rests on judgement.
-FIRST_SCALE_FLOOR = 0.1
 
 # The first stage: the marginal likelihood of random blocks.
 

@@ -31,14 +31,14 @@ def wave_in_the_first_of_three(rows):
 
 def test_the_first_stage_finds_the_coordinate_that_matters_and_the_noise():
     rows = wave_in_the_first_of_three(400)
-    kernel, residuals = search_scales(KERNEL, rows, np.arange(3), np.ones(3))
+    kernel, residuals = search_scales(KERNEL, rows, np.arange(3))
     assert kernel.scales[0] > 10 * kernel.scales[1:].max()
     assert 0.09 < residuals.std() < 0.115
 
 
 def test_the_coordinates_of_one_group_keep_one_scale():
     rows = wave_in_the_first_of_three(200)
-    kernel, _ = search_scales(KERNEL, rows, np.array([0, 0, 1]), np.ones(3))
+    kernel, _ = search_scales(KERNEL, rows, np.array([0, 0, 1]))
     assert kernel.scales[0] == kernel.scales[1] > 3 * kernel.scales[2]
 
 

@@ -117,10 +117,7 @@ def _mackay_ridges(terms: tuple[Term, ...], rows: Block, ridges: Array) -> tuple
     """Ridges that raise the marginal likelihood, and the coefficients before their last update.
 
     With A = Φᵀ W Φ + diag(r_t P_t), term t uses γ_t = size_t - tr(r_t P_t A⁻¹) degrees of freedom,
-    and MacKay's update is r_t = σ² γ_t / (β_tᵀ P_t β_t). Here each term has one more degree of
-    freedom, at the geometric mean variance of the terms with its kinds of bases:
-
-        r_t = σ² (γ_t + 1) / (β_tᵀ P_t β_t + that variance)
+    and MacKay's update is r_t = σ² γ_t / (β_tᵀ P_t β_t).
     """
     design = design_matrix(terms, rows.x)
     gram = gram_matrix(design, rows.w)
@@ -128,8 +125,6 @@ def _mackay_ridges(terms: tuple[Term, ...], rows: Block, ridges: Array) -> tuple
     starts = offsets(terms)
     blocks = [slice(starts[t], starts[t + 1]) for t in range(len(terms))]
     precisions = [term.precision() for term in terms]
-    signatures = [" ".join(basis.kind for basis in term.bases) for term in terms]
-    families = np.unique(signatures, return_inverse=True)[1]
     for _ in range(policy.RIDGE_ROUNDS):
         penalty = block_diag(*(r * p for r, p in zip(ridges, precisions, strict=True)))
         factor = factorize(gram + penalty, 0.0, overwrite=True)
@@ -141,10 +136,9 @@ def _mackay_ridges(terms: tuple[Term, ...], rows: Block, ridges: Array) -> tuple
         residuals = rows.y - design @ beta
         noise = rows.w @ residuals**2 / max(1.0, rows.size - freedom.sum())
 
-        log_variances = np.log(np.maximum(norms, 1e-12) / np.maximum(freedom, 1e-9))
-        family_variances = np.exp(np.bincount(families, log_variances) / np.bincount(families))
         term_noise = noise * _design_effects(design, rows, residuals, starts)
-        ridges = term_noise * (np.maximum(freedom, 0) + 1) / (norms + family_variances[families])
+        # The floors are for a term that the rows say nothing of, where both are rounding errors.
+        ridges = term_noise * np.maximum(freedom, 1e-9) / np.maximum(norms, 1e-100)
         ridges = np.clip(ridges, policy.MIN_RIDGE, policy.MAX_RIDGE)
         ridges[0] = policy.MIN_RIDGE
     return ridges, beta

@@ -115,7 +115,7 @@ def _first_stage(
 ) -> _Trial:
     rows = rows._replace(x=scaling(rows.x))
     groups = _groups(scaling, learns_scales)
-    found, residuals = search_scales(kernel, rows, groups, np.ones(len(groups)), starts_rough)
+    found, residuals = search_scales(kernel, rows, groups, starts_rough)
     return _Trial(found, scaling, learns_scales, rows.w @ residuals**2)
 
 

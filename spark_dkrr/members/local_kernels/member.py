@@ -88,7 +88,8 @@ def _shortlist(trials: Sequence[Trial], first_kernel: Radial) -> list[Trial]:
     for transform in sorted({trial.spec.transform for trial in direct}):
         rivals = [trial for trial in direct if trial.spec.transform == transform]
         (rough,) = (trial for trial in rivals if trial.spec.kernel == first_kernel)
-        # Where every smooth kernel beats the rough one, the next best takes its place.
+        # Where every smooth kernel beats the rough one, the next best takes its place. That
+        # gains nothing up to 4,000 rows, and about 1% of the RMSE on 9,000 rows of kin40k.
         is_outclassed = len(rivals) > 2 and rivals[-1] is rough and rivals[0] is smooth[0]
         chosen.append(rivals[1] if is_outclassed else rough)
     return chosen

@@ -66,11 +66,9 @@ def _run_trial(
         w=prepared.w / sample.subsets.preprocessing.mean_weight,
     )
     groups = problem.feature_map.groups
-    first_scales = problem.feature_map.first_scales
     if one_scale:
         groups = np.zeros_like(groups)
-        first_scales = np.ones_like(first_scales)
-    kernel, residuals = search_scales(spec.kernel, prepared, groups, first_scales)
+    kernel, residuals = search_scales(spec.kernel, prepared, groups)
     # A trial has no part of its own. Only the predictions go through the inverse.
     transform = problem.additive.transform
     of_target = MemberFit(spec.name, problem.additive.effects, transform(rows.y) - residuals)

@@ -52,21 +52,19 @@ def blocks_of(rows: Block, count: int) -> list[Block]:
 
 
 def search_scales(
-    kernel: Radial, rows: Block, groups: Array, first_scales: Array, starts_rough: bool = False
+    kernel: Radial, rows: Block, groups: Array, starts_rough: bool = False
 ) -> tuple[ScaledKernel, Array]:
     """The first stage. Returns the best kernel, and the rows' leave-one-out residuals with it.
 
     `rows` has the coordinates, centred targets, and weights with a mean of about 1. `groups`
-    numbers the scale of each coordinate, and `first_scales` has a guess for each, up to a common
-    factor. The coordinates of one group have one guess.
-    The search starts from a smooth fit, or with `starts_rough` from one with a short bandwidth.
+    numbers the scale of each coordinate. The search starts from equal scales and a smooth fit, or
+    with `starts_rough` from a short bandwidth.
     """
     blocks = blocks_of(rows, max(1, round(rows.size / policy.BLOCK_ROWS)))
-    some = blocks[0].x[:_DISTANCE_ROWS] * first_scales
+    some = blocks[0].x[:_DISTANCE_ROWS]
     mean_distance = (kernel.distance(some, some) ** (1 / kernel.power)).mean()
-    group_scales = first_scales[np.unique(groups, return_index=True)[1]]
     first_bandwidth = policy.ROUGH_FIRST_BANDWIDTH if starts_rough else policy.FIRST_BANDWIDTH
-    group_scales = group_scales * kernel.bandwidth / (first_bandwidth * mean_distance or 1.0)
+    first_scale = kernel.bandwidth / (first_bandwidth * mean_distance or 1.0)
 
     matrices = [kernel_matrix(kernel, block.x, groups) for block in blocks]
     residuals_at: dict[tuple[float, bytes], Array] = {}
@@ -79,7 +77,7 @@ def search_scales(
     with np.errstate(all="ignore"):
         ridge, scales = minimize_loss(
             objective,
-            Point(policy.FIRST_RIDGE, group_scales),
+            Point(policy.FIRST_RIDGE, np.full(groups.max() + 1, first_scale)),
             evaluations=policy.LIKELIHOOD_EVALUATIONS,
             shrinkage=policy.LIKELIHOOD_SHRINKAGE / rows.size,
         )
