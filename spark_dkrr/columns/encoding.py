@@ -106,6 +106,11 @@ class Encoding:
                 return position
         return None
 
+    def missing_flag_of(self, feature: int) -> int | None:
+        """Return the position of the feature that says where this one was missing, if any."""
+        following = self.features[feature + 1 : feature + 2]
+        return feature + 1 if following and following[0].kind == "gap" else None
+
     @property
     def time_range(self) -> tuple[float, float, bool]:
         """The first and the last time of the training rows, and whether those are dates."""

@@ -22,6 +22,9 @@ class Preset(NamedTuple):
     members: list[Member]
     #: It predicts the rows after the training period, if there is a time column.
     forecaster: Forecaster
+    #: Whether regular series are forecast from their own histories. The forecaster is then one
+    #: member of that forecast.
+    fits_series: bool = False
 
 
 PRESETS = {
@@ -39,5 +42,6 @@ PRESETS = {
             MeanOnFeatureMap(),
         ],
         forecaster=KernelsWithTrend(),
+        fits_series=True,
     ),
 }

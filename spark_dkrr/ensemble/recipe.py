@@ -6,28 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spark_dkrr.ensemble.forecasting import Forecast, fit_forecast
 from spark_dkrr.ensemble.presets import PRESETS, Preset
 from spark_dkrr.ensemble.spec import EnsembleSpec, MemberSpec
 from spark_dkrr.errors import ModelFormatError
-from spark_dkrr.forecast.backtest import Backtest
-from spark_dkrr.forecast.forecaster import Forecaster, TunedForecaster
 from spark_dkrr.kernels import Array
 from spark_dkrr.members.blend import blended, weights_of
-from spark_dkrr.members.member import EarlierMembers, Member, MemberFit, Params, TunedMember
-from spark_dkrr.parts import Part
+from spark_dkrr.members.member import EarlierMembers, Member, MemberFit, TunedMember
 from spark_dkrr.training.data import TrainingData
-from spark_dkrr.training.time_axis import TimeAxis
-
-
-class Forecast(NamedTuple):
-    """The prediction of rows after the training period."""
-
-    time: TimeAxis
-    part: Part[Array]
-    params: Params | None
-    #: The backtest and its result, if one was run and had a fold.
-    backtest: Backtest | None = None
-    tuned: TunedForecaster | None = None
 
 
 class Ensemble(NamedTuple):
@@ -67,33 +53,15 @@ def fit_ensemble(data: TrainingData, saved: EnsembleSpec | None = None) -> Ensem
 
     forecast = None
     if time := data.features.time:
-        with data.journal.phase("going forward in time"):
-            forecast = _fit_forecast(data, preset.forecaster, members, time, saved)
+        forecast = fit_forecast(data, preset, members, time, saved)
 
     spec = saved or EnsembleSpec(
         preset=preset_name,
         members=_member_specs(owners, members.tuned, weights),
         forecaster=forecast.params if forecast else None,
+        series=forecast.series_spec if forecast else None,
     )
     return Ensemble(members, weights, blended(members.fits, weights), forecast, spec)
-
-
-def _fit_forecast(
-    data: TrainingData,
-    forecaster: Forecaster,
-    members: EarlierMembers,
-    time: TimeAxis,
-    saved: EnsembleSpec | None,
-) -> Forecast:
-    if saved:
-        params = saved["forecaster"]
-        return Forecast(time, forecaster.fit(data, params, members, time), params)
-    backtest = Backtest.of(data, time)
-    if not backtest.folds:
-        return Forecast(time, forecaster.fit(data, None, members, time), None)
-    tuned = forecaster.tune(data, members, backtest)
-    part = forecaster.fit(data, tuned.params, members, time)
-    return Forecast(time, part, tuned.params, backtest, tuned)
 
 
 def _saved_variants(saved: EnsembleSpec, member: Member) -> list[TunedMember]:

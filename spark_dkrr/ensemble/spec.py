@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 from spark_dkrr.members.member import Params
+from spark_dkrr.series.fit import SeriesSpec
 
 
 class MemberSpec(TypedDict):
@@ -23,3 +24,5 @@ class EnsembleSpec(TypedDict):
     members: list[MemberSpec]
     #: The forecaster's parameters. None with no time column, or with too short a history.
     forecaster: Params | None
+    #: None if the table was not series.
+    series: NotRequired[SeriesSpec | None]

@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from spark_dkrr.ensemble.recipe import Forecast
+from spark_dkrr.ensemble.forecasting import Forecast
+from spark_dkrr.fit.forecast_plots import forecast_plots
 from spark_dkrr.forecast.backtest import Backtest
 from spark_dkrr.forecast.forecaster import ForwardScore, TunedForecaster
 from spark_dkrr.forecast.last_period import last_period_rmse
@@ -15,9 +16,14 @@ from spark_dkrr.kernels import Array
 from spark_dkrr.model.intervals import Intervals, LaterIntervals
 from spark_dkrr.model.model import Model
 from spark_dkrr.model.record import MemberScore, Record
-from spark_dkrr.parts import Rows
+from spark_dkrr.parts import Part, Rows
 from spark_dkrr.policy import forecast as policy
+from spark_dkrr.series.errors import LeadError
+from spark_dkrr.series.index import SeriesIndex
+from spark_dkrr.series.parts import SeriesForecast
+from spark_dkrr.series.sample import SeriesSample
 from spark_dkrr.training.data import TrainingData
+from spark_dkrr.training.time_axis import TimeAxis
 from spark_dkrr.training.validation import rmse
 
 
@@ -37,23 +43,79 @@ def with_later_rows(
         scores=model.predictor.intervals.scores,
         is_nonnegative=lowest_label >= 0,
     )
-    if forecast.backtest and forecast.tuned:
+    if forecast.sample and forecast.series_index:
+        record = _with_series(record, forecast.sample, forecast.series_index)
+    series = forecast.series
+    if series and forecast.sample:
+        later = _for_new_series(later, model.predictor.intervals, forecast.part, forecast.sample)
+
+    if series and series.errors:
+        record = replace(
+            record,
+            forward_rmse=series.errors.rmse,
+            last_period_rmse=series.errors.last_season_rmse,
+            errors_by_lead=series.errors.by_lead,
+            members=_with_forward_scores(record.members, series.errors.scores),
+        )
+    elif forecast.backtest and forecast.tuned:
         later = _calibrated(later, model.predictor.intervals, forecast.backtest, forecast.tuned)
+        keys = forecast.sample.layout.key_features if forecast.sample else None
         record = replace(
             record,
             forward_rmse=rmse(forecast.backtest.later_rows, forecast.tuned.predictions),
-            last_period_rmse=last_period_rmse(forecast.backtest, data.encoding.from_category),
+            last_period_rmse=last_period_rmse(data, forecast.backtest, keys),
             members=_with_forward_scores(record.members, forecast.tuned.scores),
         )
     elif earlier and earlier.record.forward_rmse is not None:
-        later, record = _carried_over(earlier, later, record)
+        if series and isinstance(earlier.predictor.blend, SeriesForecast):
+            factor = series.part.typical_unit / earlier.predictor.blend.typical_unit
+        else:
+            factor = record.label_deviation / (earlier.record.label_deviation or 1.0)
+            later = _carried_over(earlier, later, time, factor)
+        record = _with_earlier_errors(record, earlier.record, factor)
     else:
         warning = (
             f"The time column {name!r} has too few rows or times to go forward in, so the error "
             "on later rows is unknown, and may be far above the held-out one."
         )
         record = replace(record, warnings=[*record.warnings, warning])
-    return model._replace(predictor=replace(model.predictor, later_intervals=later), record=record)
+
+    predictor = replace(model.predictor, later_intervals=later)
+    if series and forecast.sample:
+        plots = forecast_plots(predictor, data.encoding, forecast.sample, series.errors)
+        record = replace(record, horizon=series.part.horizon, forecast_plots=plots)
+    return model._replace(predictor=predictor, record=record)
+
+
+def _with_series(record: Record, sample: SeriesSample, index: SeriesIndex) -> Record:
+    return replace(
+        record,
+        series_cols=sample.layout.columns,
+        num_series=len(index.constants),
+        time_step=index.step.name,
+        seasons=sample.seasons,
+    )
+
+
+def _for_new_series(
+    later: LaterIntervals, intervals: Intervals, effects: Part[Array], sample: SeriesSample
+) -> LaterIntervals:
+    """With the errors of the shared effects as its scores, on recent rows with their keys hidden.
+
+    A category becomes an unknown one, and a number that of another row.
+    """
+    layout = sample.layout
+    recent = sample.panel.between(layout.end - sample.design.history.recent, layout.end)
+    rows = recent.rows.take(slice(policy.NEW_SERIES_ROWS))
+    if not (rows.size and layout.columns):
+        return later
+    x = rows.x.copy()
+    x[:, layout.key_features] = np.roll(x[:, layout.key_features], 1, axis=0)
+    x[:, layout.code_features] = -1
+    hidden = Rows(x)
+    predictions = hidden.of(effects)
+    scores = np.abs(rows.y - predictions) / intervals.scale(hidden, predictions)
+    return replace(later, scores=np.sort(scores))
 
 
 def _calibrated(
@@ -98,20 +160,39 @@ def _with_forward_scores(
 
 
 def _carried_over(
-    earlier: Model, later: LaterIntervals, record: Record
-) -> tuple[LaterIntervals, Record]:
-    """A refit runs no backtest. It takes the earlier one's errors, at the new label's scale."""
-    old_record = earlier.record
-    old_later = earlier.predictor.later_intervals
-    assert old_later and old_record.forward_rmse is not None
-    assert old_record.last_period_rmse is not None
-    factor = record.label_deviation / (old_record.label_deviation or 1.0)
-    later = replace(
-        later, doubling_horizon=old_later.doubling_horizon, scores=factor * old_later.scores
-    )
-    record = replace(
+    earlier: Model, later: LaterIntervals, time: TimeAxis, factor: float
+) -> LaterIntervals:
+    """A refit runs no backtest. It takes the earlier one's scores, times `factor`."""
+    old = earlier.predictor.later_intervals
+    assert old
+    later = replace(later, scores=factor * old.scores)
+    # An earlier release read a time such as 202401 as a number, and its horizon is in those units.
+    if earlier.encoding and earlier.encoding.time_range[2] != time.is_date:
+        return later
+    return replace(later, doubling_horizon=old.doubling_horizon)
+
+
+def _with_earlier_errors(record: Record, earlier: Record, factor: float) -> Record:
+    """With the errors of the earlier backtest, times `factor`."""
+    assert earlier.forward_rmse is not None and earlier.last_period_rmse is not None
+    by_lead = [
+        LeadError(
+            lead=row["lead"],
+            rows=row["rows"],
+            rmse=factor * row["rmse"],
+            lastPeriodRmse=factor * row["lastPeriodRmse"],
+        )
+        for row in earlier.errors_by_lead or ()
+    ]
+    scores = [
+        ForwardScore(member["name"], factor * member["forwardRmse"], member["forwardWeight"] or 0.0)
+        for member in earlier.members or ()
+        if member["forwardRmse"] is not None
+    ]
+    return replace(
         record,
-        forward_rmse=factor * old_record.forward_rmse,
-        last_period_rmse=factor * old_record.last_period_rmse,
+        forward_rmse=factor * earlier.forward_rmse,
+        last_period_rmse=factor * earlier.last_period_rmse,
+        errors_by_lead=by_lead or None,
+        members=_with_forward_scores(record.members, scores),
     )
-    return later, record

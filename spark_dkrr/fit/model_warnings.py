@@ -9,6 +9,7 @@ from spark_dkrr.model.model import Model
 from spark_dkrr.model.predictor import Predictor
 from spark_dkrr.model.record import Record
 from spark_dkrr.policy import warnings as policy
+from spark_dkrr.series.members import LAST_SEASON, NAMES
 from spark_dkrr.training.settings import Settings
 
 
@@ -18,6 +19,8 @@ def find(model: Model, label: str, settings: Settings) -> list[str]:
         *_unsafe_precision(model.predictor, settings),
         *_no_better_than_a_constant(model.record, label),
         *_tight_bound(model.record),
+        *_no_better_than_last_period(model.record, settings),
+        *_untested_leads(model.record),
     ]
 
 
@@ -45,6 +48,38 @@ def _no_better_than_a_constant(record: Record, label: str) -> list[str]:
         f"The model is no better than a constant: its held-out RMSE is "
         f"{record.held_out_rmse:.4g}, and that of the mean of {label!r} is {constant:.4g}. Look "
         "for wild labels and misread columns, or add columns that bear on the label."
+    ]
+
+
+def _no_better_than_last_period(record: Record, settings: Settings) -> list[str]:
+    if record.forward_rmse is None or record.last_period_rmse is None:
+        return []
+    if not record.forward_rmse > record.last_period_rmse + policy.ROUNDING * record.label_deviation:
+        return []
+    facts = (
+        f"Repeating the last season did better in the backtest than the model: its RMSE is "
+        f"{record.last_period_rmse:.4g}, and the model's is {record.forward_rmse:.4g}."
+    )
+    if not settings.accurate:
+        return [f"{facts} For forecasts, use preset='accurate', which fits each series' history."]
+    if record.horizon is None:
+        return [f"{facts} If the rows are series, name the columns of one in seriesCols."]
+    weight = next(
+        m["forwardWeight"] for m in record.members or () if m["name"] == NAMES[LAST_SEASON]
+    )
+    return [f"{facts} So {weight:.0%} of the forecast is the last season. More history may help."]
+
+
+def _untested_leads(record: Record) -> list[str]:
+    if not (record.horizon and record.errors_by_lead):
+        return []
+    tested = record.errors_by_lead[-1]["lead"]
+    if tested >= policy.TESTED_SHARE_OF_HORIZON * record.horizon:
+        return []
+    return [
+        f"The history is long enough to test {tested} of the horizon's {record.horizon} steps, so "
+        "forwardRmse is for those alone. Later steps will have larger errors. Add history, or "
+        "lower horizon."
     ]
 
 

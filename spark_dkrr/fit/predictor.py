@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from spark_dkrr.columns.novelty import FAR
@@ -39,6 +41,8 @@ def build_predictor(data: TrainingData, ensemble: Ensemble) -> tuple[Predictor, 
     blend = ensemble.blend.part
     if forecast := ensemble.forecast:
         blend = SplitAtTime(forecast.time.feature, forecast.time.end, blend, forecast.part)
+        if forecast.series:
+            blend = replace(forecast.series.part, otherwise=blend)
     predictor = Predictor(
         width=len(data.features.columns),
         label_deviation=data.divisions[0].label_deviation,
@@ -47,6 +51,7 @@ def build_predictor(data: TrainingData, ensemble: Ensemble) -> tuple[Predictor, 
         intervals=intervals,
         range_widening=_range_widening(data, ensemble),
         examples=example_rows(data.divisions[0]),
+        series_index=forecast.series_index if forecast else None,
     )
     lower, upper = intervals.ends(predictions, scales, np.array([-1, 1]) * _SHOWN_COVERAGE)
     shown = HeldOut(

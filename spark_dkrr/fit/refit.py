@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from spark_dkrr.columns.encoding import Encoding
+from spark_dkrr.columns.names import match
 from spark_dkrr.errors import DataError
 from spark_dkrr.members.local_experts import LocalExperts
 from spark_dkrr.model.model import Model
@@ -27,6 +28,7 @@ def refit_settings(earlier: Model, settings: Settings) -> Settings:
             f"timeCol is {settings.time_col!r}, but the earlier model's was {record.time_col!r}. "
             "Leave it unset, or fit without the earlier model."
         )
+    _check_series(record, settings)
     is_accurate = record.spec["preset"] == "accurate"
     has_experts = any(spec["member"] == LocalExperts.name for spec in record.spec["members"])
     num_subsets = settings.num_subsets
@@ -48,6 +50,22 @@ def refit_settings(earlier: Model, settings: Settings) -> Settings:
         criterion=None,
         search="grid",
     )
+
+
+def _check_series(record: Record, settings: Settings) -> None:
+    """The weights and the intervals were chosen for the earlier series and horizon."""
+    assert record.spec is not None
+    spec = record.spec.get("series")
+    remedy = "Leave it unset, or fit without the earlier model."
+    if settings.series_cols is not None:
+        before = spec["columns"] if spec else None
+        names = {match(name, before or ()) for name in settings.series_cols}
+        if before is None or names != set(before):
+            now = list(settings.series_cols)
+            raise DataError(f"seriesCols is {now}, but the earlier model's was {before}. {remedy}")
+    if spec and settings.horizon not in (None, spec["horizon"]):
+        earlier = f"the earlier model's was {spec['horizon']}"
+        raise DataError(f"horizon is {settings.horizon}, but {earlier}. {remedy}")
 
 
 def check_columns(earlier: Model, encoding: Encoding) -> None:

@@ -10,6 +10,7 @@ from spark_dkrr.dgcv.division import divided
 from spark_dkrr.dgcv.survey import Input
 from spark_dkrr.engine.journal import Journal
 from spark_dkrr.ensemble.recipe import fit_ensemble
+from spark_dkrr.errors import DataError
 from spark_dkrr.fit import model_warnings, plan, refit, table_warnings
 from spark_dkrr.fit.later_rows import with_later_rows
 from spark_dkrr.fit.predictor import build_predictor
@@ -33,6 +34,11 @@ def fit(
     journal.warnings += plan.check_and_log(
         source.engine, source.survey, settings, searches=not earlier
     )
+
+    if encoding.time is None and (settings.series_cols is not None or settings.horizon):
+        raise DataError(
+            "seriesCols and horizon need a time column, and the table has none. Name it in timeCol."
+        )
 
     with ExitStack() as resources:
         with journal.phase("forming subsets"):

@@ -17,7 +17,7 @@ from spark_dkrr.training.data import TrainingData
 from spark_dkrr.training.time_axis import TimeAxis
 from spark_dkrr.training.validation import BacktestFold, backtest_folds
 
-#: It fits a fold's earlier rows and predicts the given later ones: a row for each of its variants.
+#: It fits a fold's earlier rows and predicts the given later ones, by variant, member and row.
 Candidate = Callable[[BacktestFold, Rows], Array]
 
 
@@ -50,7 +50,7 @@ class Backtest(NamedTuple):
         return with_time_held(fold.later.x, self.time.feature, fold.end)
 
     def predict(self, data: TrainingData, candidates: Sequence[Candidate]) -> list[Array]:
-        """For each fold, the predictions by variant, candidate and row. Each fit is a task."""
+        """For each fold, the predictions by variant, member and row. Each candidate is a task."""
         jobs = [
             partial(candidate, fold, self.rows_to_predict(fold))
             for fold in self.folds
@@ -58,4 +58,4 @@ class Backtest(NamedTuple):
         ]
         predictions = data.run_on_sample(jobs)
         count = len(candidates)
-        return [np.stack(predictions[k : k + count], axis=1) for k in range(0, len(jobs), count)]
+        return [np.hstack(predictions[k : k + count]) for k in range(0, len(jobs), count)]

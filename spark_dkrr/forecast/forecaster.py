@@ -27,7 +27,7 @@ class TunedForecaster(NamedTuple):
 
     #: They are saved with the model.
     params: Params
-    #: What the forecaster predicts for `backtest.later_rows`.
+    #: What the forecaster predicts for `backtest.later_rows`, which the stated error rests on.
     predictions: Array
     scores: Sequence[ForwardScore] = ()
 

@@ -81,4 +81,4 @@ def _forecast(
         coefficients = ridge_path(kernel, subset, reg_params, LeverageOutput.NONE).coefficients
         by_subset.append(expand([kernel], x, subset.x, coefficients[None])[0].T)
     predictions: Array = intercept + np.mean(by_subset, axis=0)
-    return predictions
+    return predictions[:, None]

@@ -12,17 +12,17 @@ from spark_dkrr.forecast.forecaster import Forecaster, ForwardScore, TunedForeca
 from spark_dkrr.forecast.parts import Trend
 from spark_dkrr.kernels import Array, Radial
 from spark_dkrr.linalg.block import Block
-from spark_dkrr.members.additive.member import AdditiveFit
+from spark_dkrr.members.additive.member import AdditiveFit, tune_effects
 from spark_dkrr.members.blend import Blend, blend_weights, winsorized_weights
 from spark_dkrr.members.budget import budget_on_feature_maps
 from spark_dkrr.members.local.fitting import FittedCells
 from spark_dkrr.members.local_kernels.problem import LocalProblem, LocalSpec, problem_from
-from spark_dkrr.members.local_kernels.trials import Trial, run_trials
+from spark_dkrr.members.local_kernels.trials import run_trial, run_trials
 from spark_dkrr.members.member import EarlierMembers, MemberFit, Params
-from spark_dkrr.members.targets import LogTransform
+from spark_dkrr.members.targets import LogTransform, TargetTransform
 from spark_dkrr.parts import Part, Rows
 from spark_dkrr.policy import forecast as policy
-from spark_dkrr.training.data import TrainingData
+from spark_dkrr.training.data import Features, TrainingData
 from spark_dkrr.training.table import Table
 from spark_dkrr.training.time_axis import TimeAxis
 from spark_dkrr.training.validation import BacktestFold, rmse
@@ -43,22 +43,37 @@ class KernelsWithTrend(Forecaster):
     ) -> TunedForecaster:
         specs = _candidates(data.settings.radial_kernels(), members.details(AdditiveFit))
         trials = run_trials(data, members, specs)
-        forecast = partial(_forecast, backtest.time, data.settings.seed, _max_sites(data, members))
-        by_fold = backtest.predict(data, [partial(forecast, trial) for trial in trials])
+        forecast = partial(_forecast, data.features, data.settings.seed, _max_sites(data, members))
+        candidates = [
+            partial(
+                forecast, fit.transform, [s for s in specs if s.transform == fit.transform.name]
+            )
+            for fit in members.details(AdditiveFit)
+        ]
+        by_fold = backtest.predict(data, candidates)
 
-        shares = _trend_shares(backtest, by_fold)
-        by_trial = np.tensordot(shares, np.concatenate(by_fold, axis=2), 1)
-        later_rows = backtest.later_rows
-        weights = blend_weights(later_rows, by_trial, policy.WEIGHT_SHRINKAGE)
+        shares, weights = _shares_and_weights(backtest, by_fold)
         params = {
             "kernels": [trials[k].params for k in np.flatnonzero(weights)],
             "weights": weights[weights > 0].tolist(),
             "trend": (shares @ _TRENDS).tolist(),
         }
+        # Each fold is scored with the trend and the weights that the other folds choose.
+        by_trial = []
+        blends = []
+        for k, predictions in enumerate(by_fold):
+            others = backtest._replace(folds=[*backtest.folds[:k], *backtest.folds[k + 1 :]])
+            fold_shares, fold_weights = _prior_shares_and_weights(len(trials))
+            if others.folds:
+                fold_shares, fold_weights = _shares_and_weights(
+                    others, by_fold[:k] + by_fold[k + 1 :]
+                )
+            by_trial.append(np.tensordot(fold_shares, predictions, 1))
+            blends.append(fold_weights @ by_trial[-1])
         names = [trial.spec.name + trial.problem.additive.transform.suffix for trial in trials]
-        errors = [rmse(later_rows, predictions) for predictions in by_trial]
+        errors = [rmse(backtest.later_rows, predictions) for predictions in np.hstack(by_trial)]
         scores = list(map(ForwardScore, names, errors, weights.tolist()))
-        return TunedForecaster(params, weights @ by_trial, scores)
+        return TunedForecaster(params, np.concatenate(blends), scores)
 
     def fit(
         self, data: TrainingData, params: Params | None, members: EarlierMembers, time: TimeAxis
@@ -125,16 +140,40 @@ def _label_part(
 
 
 def _forecast(
-    time: TimeAxis, seed: int, max_sites: int | None, trial: Trial, fold: BacktestFold, later: Rows
+    features: Features,
+    seed: int,
+    max_sites: int | None,
+    transform: TargetTransform,
+    specs: Sequence[LocalSpec],
+    fold: BacktestFold,
+    later: Rows,
 ) -> Array:
-    """For each pure trend, what the trial's kernel predicts from the fold's earlier rows."""
+    """The predictions by pure trend, kernel and row. Terms and scales see no later row either."""
+    assert features.time
     table = Table.in_process(fold.earlier, policy.HELD_OUT_ROWS)
-    problem = trial.problem.with_effects_of(table)
-    cells = problem.fit_cells(table, trial.kernel, seed, max_sites)
     held_out_rows = table.held_out_rows()
-    fit = problem.target_fit(cells, held_out_rows, table.out_of_fold(held_out_rows))
-    trends = [_trend(time, fold.end, problem, shares) for shares in _TRENDS.tolist()]
-    return np.array([later.of(_label_part(problem, fit, trend, held_out_rows)) for trend in trends])
+    additive = tune_effects(features, table, transform).details.on_sample
+    by_kernel = []
+    for spec in specs:
+        problem, kernel, _ = run_trial(features, table, [additive], False, spec)
+        cells = problem.fit_cells(table, kernel, seed, max_sites)
+        fit = problem.target_fit(cells, held_out_rows, table.out_of_fold(held_out_rows))
+        trends = [_trend(features.time, fold.end, problem, shares) for shares in _TRENDS.tolist()]
+        by_kernel.append([later.of(_label_part(problem, fit, t, held_out_rows)) for t in trends])
+    return np.swapaxes(by_kernel, 0, 1)
+
+
+def _shares_and_weights(backtest: Backtest, by_fold: Sequence[Array]) -> tuple[Array, Array]:
+    """The shares of the pure trends and the weights of the kernels that these folds choose."""
+    shares = _trend_shares(backtest, by_fold)
+    by_trial = np.tensordot(shares, np.concatenate(by_fold, axis=2), 1)
+    return shares, blend_weights(backtest.later_rows, by_trial, policy.WEIGHT_SHRINKAGE)
+
+
+def _prior_shares_and_weights(kernel_count: int) -> tuple[Array, Array]:
+    """What is chosen with no fold to go by."""
+    shares = np.array(policy.TREND_PRIOR)
+    return shares / shares.sum(), np.full(kernel_count, 1 / kernel_count)
 
 
 def _trend_shares(backtest: Backtest, by_fold: Sequence[Array]) -> Array:

@@ -2,22 +2,58 @@
 
 from __future__ import annotations
 
+import operator
+from collections.abc import Iterator
+
 import numpy as np
 
 from spark_dkrr.columns.calendar import YEAR
+from spark_dkrr.dgcv.placement import by_key
 from spark_dkrr.forecast.backtest import Backtest
 from spark_dkrr.kernels import Array
-from spark_dkrr.linalg.block import row_keys
+from spark_dkrr.linalg.block import Block, concatenate, row_keys
+from spark_dkrr.linalg.shuffle import fingerprints
+from spark_dkrr.training.data import TrainingData
 from spark_dkrr.training.time_axis import TimeAxis
 from spark_dkrr.training.validation import BacktestFold, rmse
 
 _WEEK = 7.0
 
 
-def last_period_rmse(backtest: Backtest, is_category: Array) -> float:
-    """The baseline's error in the backtest. `is_category` marks the features of categories."""
-    predictions = [_last_period(backtest.time, fold, is_category) for fold in backtest.folds]
+def last_period_rmse(data: TrainingData, backtest: Backtest, key_features: Array | None) -> float:
+    """The baseline's error in the backtest. Without the keys of series, categories stand in."""
+    predictions = []
+    for fold in backtest.folds:
+        times = fold.earlier.x[:, backtest.time.feature]
+        step, period = _step_and_period(backtest.time, times)
+        since = fold.end - period + step / 2
+        recent = fold.earlier.take(times > since)
+        keys = np.flatnonzero(data.encoding.from_category) if key_features is None else key_features
+        if key_features is not None and not data.is_small:
+            recent = concatenate(
+                [recent, _of_the_same_series(data, backtest.time, fold, keys, since)]
+            )
+        predictions.append(_last_period(backtest.time, fold, recent, keys, step, period))
     return rmse(backtest.later_rows, np.concatenate(predictions))
+
+
+def _of_the_same_series(
+    data: TrainingData, time: TimeAxis, fold: BacktestFold, keys: Array, since: float
+) -> Block:
+    """The last period of the later rows' series, most of which a sample of rows would lack."""
+    wanted = np.unique(fingerprints(fold.later.x[:, keys]))
+    end = fold.end
+
+    def select(blocks: Iterator[Block]) -> list[Block]:
+        pieces = []
+        for block in blocks:
+            rows = block.take(
+                (block.x[:, time.feature] > since) & (block.x[:, time.feature] <= end)
+            )
+            pieces.append(rows.take(np.isin(fingerprints(rows.x[:, keys]), wanted)))
+        return pieces
+
+    return by_key(0, data.table.subsets.parts.fold(select, operator.add) or [])
 
 
 def _step_and_period(time: TimeAxis, times: Array) -> tuple[float, float]:
@@ -33,19 +69,23 @@ def _step_and_period(time: TimeAxis, times: Array) -> tuple[float, float]:
     return step, step
 
 
-def _last_period(time: TimeAxis, fold: BacktestFold, is_category: Array) -> Array:
+def _last_period(
+    time: TimeAxis,
+    fold: BacktestFold,
+    recent: Block,
+    key_features: Array,
+    step: float,
+    period: float,
+) -> Array:
     """For each later row, the mean label of its categories at the same point of the last period.
 
     Where there is none, it is that of its categories in the whole period, or that of all rows
     there.
     """
-    times = fold.earlier.x[:, time.feature]
-    step, period = _step_and_period(time, times)
-    recent = fold.earlier.take(times > fold.end - period + step / 2)
     x = np.vstack([recent.x, fold.later.x])
     phases = np.round((x[:, time.feature] - fold.end) % period / step) % round(period / step)
     no_key = np.zeros((len(x), 1))
-    by_categories = np.column_stack([no_key, x[:, is_category]])
+    by_categories = np.column_stack([no_key, x[:, key_features]])
     by_categories_and_phase = np.column_stack([by_categories, phases])
 
     predictions = np.zeros(fold.later.size)

@@ -52,12 +52,14 @@ def weights_of(fits: Sequence[MemberFit], held_out_rows: Block) -> Array:
     return blend_weights(held_out_rows, predictions, policy.SHRINKAGE_ROWS / held_out_rows.size)
 
 
-def blend_weights(rows: Block, predictions: Array, weight_shrinkage: float) -> Array:
+def blend_weights(
+    rows: Block, predictions: Array, weight_shrinkage: float, prior: Array | None = None
+) -> Array:
     """Weights a ≥ 0 with Σ a = 1 for `predictions`, which has one row for each member.
 
-    They minimize |E a|² + weight_shrinkage |a - equal|². Column k of E holds the weighted errors of
-    member k, in units in which the best member's have length 1. A member whose predictions are not
-    all finite gets no weight.
+    They minimize |E a|² + weight_shrinkage |a - prior|², and the default prior is equal weights.
+    Column k of E holds the weighted errors of member k, in units in which the best member's have
+    length 1. A member whose predictions are not all finite gets no weight.
     """
     kept = np.flatnonzero(np.isfinite(predictions).all(axis=1))
     row_weights = winsorized_weights(rows, predictions[kept])
@@ -67,7 +69,8 @@ def blend_weights(rows: Block, predictions: Array, weight_shrinkage: float) -> A
     factor = qr(errors.T, mode="economic")[1] / (least_error**0.5 or 1.0)
     # The second round shares out the weight of the members that the first one drops.
     for _ in range(2):
-        shares = _shortest_on_simplex(factor, weight_shrinkage)
+        centre = np.zeros(len(kept)) if prior is None else prior[kept]
+        shares = _shortest_on_simplex(factor, weight_shrinkage, centre)
         is_enough = shares >= min(policy.MIN_WEIGHT, shares.max())
         kept = kept[is_enough]
         shares = shares[is_enough]
@@ -77,14 +80,14 @@ def blend_weights(rows: Block, predictions: Array, weight_shrinkage: float) -> A
     return weights
 
 
-def _shortest_on_simplex(matrix: Array, shrinkage: float) -> Array:
-    """The a ≥ 0 with Σ a = 1 that minimizes q(a) = |matrix a|² + shrinkage |a|².
+def _shortest_on_simplex(matrix: Array, shrinkage: float, centre: Array) -> Array:
+    """The a ≥ 0 with Σ a = 1 that minimizes q(a) = |matrix a|² + shrinkage |a - centre Σ a|².
 
-    On the simplex, |a|² and |a - equal|² differ by a constant. Since q is homogeneous, the b ≥ 0
+    On the simplex, a centre of zero acts as one of equal weights. Since q is homogeneous, the b ≥ 0
     that minimizes q(b) + (Σ b - 1)² is a multiple of a, and non-negative least squares finds it.
     """
     count = matrix.shape[1]
-    system = np.vstack([matrix, shrinkage**0.5 * np.eye(count), np.ones(count)])
+    system = np.vstack([matrix, shrinkage**0.5 * (np.eye(count) - centre[:, None]), np.ones(count)])
     target = np.zeros(len(system))
     target[-1] = 1.0
     multiple: Array = nnls(system, target, maxiter=_NNLS_STEPS)[0]

@@ -89,6 +89,13 @@ SPECS = (
     Spec("timeCol", text, None,
          "the row's time: a date, a timestamp or a number; unset, a date is found; '' for none",
          example="day"),
+    Spec("seriesCols", texts, None,
+         "the columns that name a row's series; unset, they are found; [] for one series",
+         example=["store", "item"]),
+    Spec("horizon", integer, None,
+         "how many steps ahead series are tuned and tested for; unset, it comes from the step of "
+         "time",
+         example=28),
     Spec("labelCol", text, "label", "the numeric column to predict",
          example="price"),
     Spec("predictionCol", text, "prediction", "the column that transform adds",

@@ -15,6 +15,8 @@ from spark_dkrr.members.local.prediction import CellIndex
 from spark_dkrr.model.intervals import Intervals, LaterIntervals, RangeWidening
 from spark_dkrr.parts import Part, Rows, parts_of_type, saved_as
 from spark_dkrr.policy import dgcv as policy
+from spark_dkrr.series.index import SeriesIndex
+from spark_dkrr.series.parts import SeriesForecast
 
 
 @saved_as("Predictor", range_widening="outside", later_intervals="later")
@@ -34,6 +36,8 @@ class Predictor:
     later_intervals: LaterIntervals | None = None
     #: Some encoded training rows. The first are the background of the contributions.
     examples: Array | None = None
+    #: The table's series, if it had any.
+    series_index: SeriesIndex | None = None
 
     @property
     def centre_count(self) -> int:
@@ -87,4 +91,7 @@ class Predictor:
             ends = np.where(rows.horizon, later_ends, ends)
         if self.range_widening:
             ends = ends + self.range_widening.of(x, signed_coverages)
+        if isinstance(self.blend, SeriesForecast):
+            is_forecast, series_ends = self.blend.ends(x, predictions, (1 + signed_coverages) / 2)
+            ends[:, is_forecast] = series_ends
         return ends

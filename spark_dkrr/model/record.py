@@ -15,6 +15,7 @@ from spark_dkrr.dgcv.diagnostics import Diagnostics
 from spark_dkrr.dgcv.newton import NewtonStep
 from spark_dkrr.dgcv.scoring import GridPoint
 from spark_dkrr.ensemble.spec import EnsembleSpec
+from spark_dkrr.series.errors import LeadError
 
 
 def as_json(value: Any) -> Any:
@@ -103,6 +104,27 @@ class MemberScore(TypedDict):
     forwardWeight: float | None
 
 
+class Curve(TypedDict):
+    """Values at times, which for dates are in days since 1970."""
+
+    times: list[float]
+    values: list[float]
+
+
+class ForecastPlot(TypedDict):
+    """One series, or a total, as the report draws it."""
+
+    title: str
+    history: Curve
+    #: From an origin one horizon before the end. A refit has no backtest, and this is empty.
+    backtest: Curve
+    #: With changing covariates at their recent means.
+    forecast: Curve
+    #: The ends of the forecast's 90% intervals. A total has none.
+    lower: list[float]
+    upper: list[float]
+
+
 class LastSearch(TypedDict):
     """The last fit that searched, which later refits are compared with."""
 
@@ -147,6 +169,13 @@ class Record:
     time_col: str | None = None
     forward_rmse: float | None = None
     last_period_rmse: float | None = None
+    series_cols: list[str] | None = None
+    num_series: int | None = None
+    time_step: str | None = None
+    seasons: list[int] | None = None
+    horizon: int | None = None
+    errors_by_lead: list[LeadError] | None = None
+    forecast_plots: list[ForecastPlot] | None = None
     errors_by_group: list[GroupError] | None = None
     histograms: list[Histogram] | None = None
     #: All that the searches chose, which a refit takes as it is.

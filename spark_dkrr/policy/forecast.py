@@ -35,3 +35,5 @@ REG_PARAM_TOLERANCE = 0.05
 
 #: An interval is twice as wide at this many times the backtest's mean horizon as at the end.
 DOUBLING_HORIZONS = 4
+#: The intervals of a series with no history come from this many recent rows.
+NEW_SERIES_ROWS = 2000

@@ -40,3 +40,9 @@ STALE_ROWS_RATIO = 4.0
 MIN_GROUP_ROWS = 10
 #: A period of time needs this many times as many, since its error is drawn as part of a curve.
 PERIOD_ROWS_FACTOR = 3
+
+#: Two errors that differ by less than this share of the label's deviation are equal.
+ROUNDING = 1e-6
+#: A backtest that reaches this share of the horizon passes for all of it, as closed days may take
+#: its last steps.
+TESTED_SHARE_OF_HORIZON = 0.9

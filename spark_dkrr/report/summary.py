@@ -128,6 +128,23 @@ class Summary:
     lastPeriodRmse: _Attribute[float | None] = _Attribute(
         "With a time column: the RMSE of predicting the same as in the last period."
     )
+    seriesCols: _Attribute[list[str] | None] = _Attribute(
+        "If the rows are regular series: the columns that name one. It is [] for one series."
+    )
+    numSeries: _Attribute[int | None] = _Attribute("The number of series that the model knows.")
+    timeStep: _Attribute[str | None] = _Attribute(
+        "The series' step of time, such as 'day', '30 minutes' or 'quarter'."
+    )
+    seasons: _Attribute[list[int] | None] = _Attribute(
+        "The lengths in steps of the seasons that the series' history can show."
+    )
+    horizon: _Attribute[int | None] = _Attribute(
+        "With series in preset 'accurate': the steps ahead that `forwardRmse` is for."
+    )
+    errorsByLead: _Attribute[pd.DataFrame | None] = _FrameAttribute(
+        "With series in preset 'accurate': a frame of the backtest's errors for each step ahead, "
+        "up to the horizon: lead, rows, rmse and lastPeriodRmse."
+    )
     newtonPath: _Attribute[pd.DataFrame | None] = _FrameAttribute(
         "With search 'newton': a frame of the steps, with the columns of `scores`, step and "
         "gradientNorm."
@@ -213,6 +230,14 @@ class Summary:
             "degrees of freedom": f"{self.degreesOfFreedom:,.1f}",
             "held-out RMSE": f"{self.heldOutRmse:.5g}",
         }
+        if self.seriesCols is not None:
+            names = f" by {', '.join(self.seriesCols)}" if self.seriesCols else ""
+            seasons = ", ".join(map(str, self.seasons or ())) or "none"
+            lines["series"] = (
+                f"{self.numSeries:,}{names}; step: {self.timeStep}; seasons: {seasons}"
+            )
+            if self.horizon:
+                lines["series"] += f"; horizon: {self.horizon}"
         if self.forwardRmse is not None:
             lines["forward RMSE"] = (
                 f"{self.forwardRmse:.5g} on rows later in {self.timeCol!r} "
@@ -227,6 +252,10 @@ class Summary:
             used.sort(key=lambda member: -member["weight"])
             terms = [f"{member['weight']:.2f} {member['name']}" for member in used]
             lines["blend"] = "; ".join(terms)
+            if self.horizon:
+                used = [member for member in self._record.members if member["forwardWeight"]]
+                terms = [f"{member['forwardWeight']:.2f} {member['name']}" for member in used]
+                lines["forecast"] = "; ".join(sorted(terms, reverse=True)) or "not tested"
         elif experts := self.localExperts:
             lines["local experts"] = f"{experts['cells']:,} cells, weight {experts['weight']:.2f}"
         if compression := self.compression:

@@ -59,6 +59,9 @@ class Settings:
     preset: str = "paper"
     #: None finds it in the data, and "" is none.
     time_col: str | None = None
+    #: None finds them in the data, and () is one series.
+    series_cols: tuple[str, ...] | None = None
+    horizon: int | None = None
     kernel: tuple[str, ...] = ("gaussian",)
     reg_param: Grid = None
     bandwidth: Grid = None
@@ -157,6 +160,7 @@ class Settings:
         check_positive("bandwidth", self.bandwidth, unset)
         check_positive("numSubsets", self.num_subsets, unset)
         check_positive("numValidationSubsets", self.num_validation_subsets, unset)
+        check_positive("horizon", self.horizon, unset)
         check_positive("degree", self.degree)
         check_positive("order", self.order)
         check_positive("interactionOrder", self.interaction_order)

@@ -45,10 +45,6 @@ class AdditiveFit(NamedTuple):
         effects.coefficients[:, 0] += centre
         return AdditiveFit(transform, prior, centre, effects)
 
-    def refitted(self, table: Table) -> AdditiveFit:
-        """The same terms and ridges, fitted to another table."""
-        return AdditiveFit.of(table, self.transform, self.prior, self.centre)
-
 
 class AdditiveSearch(NamedTuple):
     """What `tune` leaves for the searches of later members, which see the sample alone too."""
@@ -69,7 +65,7 @@ class AdditiveEffects(Member):
     def tune(self, data: TrainingData, earlier: EarlierMembers) -> list[TunedMember]:
         with data.journal.phase("fitting the effects"):
             transforms = transforms_to_try(data.sampled_rows.y, data.label_range)
-            jobs = [partial(_tune, data.features, data.sample, one) for one in transforms]
+            jobs = [partial(tune_effects, data.features, data.sample, one) for one in transforms]
             return data.run_on_sample(jobs)
 
     def fit(
@@ -100,7 +96,8 @@ def _mean(rows: Block) -> float:
     return float(np.average(rows.y, weights=rows.w))
 
 
-def _tune(features: Features, sample: Table, transform: TargetTransform) -> TunedMember:
+def tune_effects(features: Features, sample: Table, transform: TargetTransform) -> TunedMember:
+    """Choose the terms and their ridges on a table that is in this process."""
     rows = _with_targets(sample.all_rows(), transform)
     prior = choose_prior(features, rows)
     names = features.names

@@ -15,7 +15,7 @@ from spark_dkrr.members.feature_map import FeatureMap, build_feature_map
 from spark_dkrr.members.local.fitting import FittedCells, fit_cells
 from spark_dkrr.members.member import MemberFit, Params
 from spark_dkrr.members.scaled_kernel import ScaledKernel, kernel_in
-from spark_dkrr.parts import Part, Rows, substituted
+from spark_dkrr.parts import Part, Rows
 from spark_dkrr.policy import local as policy
 from spark_dkrr.training.data import Features, TrainingData
 from spark_dkrr.training.table import Table
@@ -71,14 +71,6 @@ class LocalProblem(NamedTuple):
             "onEffects": self.spec.on_effects,
             **kernel.to_params(self.feature_map.names),
         }
-
-    def with_effects_of(self, table: Table) -> LocalProblem:
-        """The same problem, with the effects fitted to another table."""
-        additive = self.additive.refitted(table)
-        coordinates = self.feature_map.coordinates
-        coordinates = substituted(coordinates, self.additive.effects, additive.effects)
-        feature_map = self.feature_map._replace(coordinates=coordinates)
-        return self._replace(additive=additive, feature_map=feature_map)
 
     @property
     def offset(self) -> Part[Array] | None:

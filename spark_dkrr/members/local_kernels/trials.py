@@ -46,17 +46,18 @@ def run_trials(
 ) -> list[Trial]:
     """A trial of each spec, side by side. With `one_scale`, all coordinates share a scale."""
     additives = [search.on_sample for search in earlier.details(AdditiveSearch)]
-    run = partial(_run_trial, data.features, data.sample, additives, one_scale)
+    run = partial(run_trial, data.features, data.sample, additives, one_scale)
     return data.run_on_sample([partial(run, spec) for spec in specs])
 
 
-def _run_trial(
+def run_trial(
     features: Features,
     sample: Table,
     additives: Sequence[AdditiveFit],
     one_scale: bool,
     spec: LocalSpec,
 ) -> Trial:
+    """Search for one kernel's scales on a table that is in this process."""
     sampled_rows = sample.all_rows()
     problem = LocalProblem.of(spec, features, additives, sample.out_of_fold(sampled_rows))
     rows = search_rows(sampled_rows)
