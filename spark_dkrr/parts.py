@@ -19,7 +19,7 @@ class Part(Protocol[T_co]):
     """A function of rows, as a frozen dataclass with `eq=False` that is marked with `saved_as`.
 
     Its fields are numbers, text, arrays of 64-bit numbers, kernels, other parts, or tuples of
-    those.
+    those. `Rows.of` keeps values by the part's identity, and with `eq=True` would hash its arrays.
     """
 
     def evaluate(self, rows: Rows) -> T_co: ...
@@ -35,7 +35,7 @@ class Rows:
         folds: Array | None = None,
         horizon: Array | float = 0.0,
     ) -> None:
-        #: One row for each row of the table, and one column for each encoded feature.
+        #: One row for each row of the table, and one column for each encoded feature, unscaled.
         self.x = x
         #: The precision in which to sum a kernel expansion.
         self.dtype = dtype

@@ -36,7 +36,8 @@ class MemberFit(NamedTuple):
     name: str
     #: The function that predicts the label. It is saved with the model.
     part: Part[Array]
-    #: What it predicts for each of `data.held_out_rows` when that row is left out of the fit.
+    #: What it predicts for each of `data.held_out_rows` when that row is left out of the fit, in
+    #: their order and in the label's units.
     #: The weights and the stated error rest on these, so they must not have seen their own labels.
     held_out: Array
     #: What else the fit found, for later members and for the summary. It is not saved.

@@ -28,7 +28,7 @@ FOLDS = 8
 #: that chose them. Ten rows for a parameter is the usual rule of thumb in regression.
 MANY_FEATURES = 12
 ROWS_PER_FEATURE = 10
-#: No search sees this share of such a table. It alone gives the weights and the stated error.
+#: The sample lacks this share of such a table. It alone gives the weights and the stated error.
 #: It is the conventional size of a test split.
 RESERVED_SHARE = 0.3
 #: With fewer rows than this none are reserved, since nine rows cannot weigh several members.

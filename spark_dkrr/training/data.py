@@ -101,7 +101,7 @@ class TrainingData:
 
     @property
     def reserves_held_out_rows(self) -> bool:
-        """Whether no search sees the held-out rows, because it would fit their noise.
+        """Whether the sample lacks the held-out rows, because a search would fit their noise.
 
         That is so in the accurate preset on a table with few rows for each feature.
         """
@@ -116,7 +116,10 @@ class TrainingData:
 
     @cached_property
     def held_out_rows(self) -> Block:
-        """The rows that each member predicts without themselves, at the first positions."""
+        """The rows on which members are compared: the first of `table`, with the keys 0, 1, ...
+
+        They stay in the fit. A member predicts each as if that row had been left out.
+        """
         return first_rows(self.divisions[0], self._held_out_count)
 
     @cached_property
@@ -127,7 +130,10 @@ class TrainingData:
 
     @cached_property
     def sample(self) -> Table:
-        """The `sampled_rows` as a table of their own, in this process. Searches run on it."""
+        """The `sampled_rows` as a table of their own, in this process. Searches run on it.
+
+        Its keys count from 0 again, so they do not match those of `table` or `held_out_rows`.
+        """
         return Table.in_process(self.sampled_rows, self._held_out_count)
 
     @cached_property

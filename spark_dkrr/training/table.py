@@ -40,7 +40,7 @@ class Table(NamedTuple):
         return Table(subsets, fold_rule(rows), held_out_count)
 
     def all_rows(self) -> Block:
-        """Every row, in this process. It is meant for a sample."""
+        """Every row, by position, in this process. It is meant for a sample or a small table."""
         return first_rows(self.subsets, self.subsets.rows)
 
     def held_out_rows(self) -> Block:

@@ -89,6 +89,7 @@ def _score_saved_point(
     max_subsets = policy.MAX_MEMBER_SUBSETS
     if not variant.weight:
         # It serves the summary alone, for which the subsets with the held-out rows will do.
+        # -(-a // b) is a / b, rounded up.
         max_subsets = -(-data.held_out_rows.size // min(data.divisions[0].sizes))
     return _search(data, earlier, problem, kernel, max_subsets)
 
