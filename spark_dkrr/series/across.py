@@ -1,8 +1,8 @@
 """The fit across the series: from the history's columns to what the local fits miss.
 
 It is a ridge regression on the columns that are forecasts, and a kernel ridge regression of its
-residual on all columns, with some of the rows as centres. Rows of one step share their noise, so
-both ridges are chosen on the latest steps.
+residual on all columns, with some of the rows as centres. Forecasts from one origin share their
+errors, so both ridges are chosen on the latest origins, by a fit to the steps before those.
 """
 
 from __future__ import annotations
@@ -73,12 +73,20 @@ def _linear_terms(standardized: Array, columns: Columns) -> Array:
     return np.hstack([differences, differences * standardized[:, count, None] / 2])
 
 
+class _Split(NamedTuple):
+    """Masks of the rows before some step, and of those whose origin is not before it."""
+
+    is_early: Array
+    is_late: Array
+
+
 def fit_correction(
-    columns: Columns, targets: Array, weights: Array, steps: Array
+    columns: Columns, targets: Array, weights: Array, origins: Array, steps: Array
 ) -> Correction | None:
-    """Fit rows in random order. None if there are too few on either side of the latest steps."""
-    is_late = steps >= np.quantile(steps, 1 - policy.LATE_SHARE)
-    if min(is_late.sum(), (~is_late).sum()) < policy.MIN_CORRECTION_ROWS:
+    """Fit rows in random order. None if there are too few on either side of the late origins."""
+    first_late = np.quantile(origins, 1 - policy.LATE_SHARE)
+    split = _Split(steps < first_late, origins >= first_late)
+    if min(split.is_early.sum(), split.is_late.sum()) < policy.MIN_CORRECTION_ROWS:
         return None
     weights = weights / weights.mean()
     squares = np.square(targets)
@@ -89,7 +97,7 @@ def fit_correction(
     standardized = correction.standardized(columns)
     terms = _linear_terms(standardized, columns)
     penalty = len(targets) * np.eye(terms.shape[1])
-    slopes = _ridge(terms, targets, weights, is_late, penalty, policy.LINEAR_RIDGES)
+    slopes = _ridge(terms, targets, weights, split, penalty, policy.LINEAR_RIDGES)
     residuals = targets - terms @ slopes
 
     points = np.arcsinh(standardized)
@@ -98,7 +106,7 @@ def fit_correction(
     kernel = make_kernel("product_laplace").with_bandwidth(bandwidth)
     penalty = gram(kernel, centres) + _JITTER * np.eye(len(centres))
     basis = gram(kernel, points, centres)
-    coefficients = _ridge(basis, residuals, weights, is_late, penalty, policy.KERNEL_RIDGES)
+    coefficients = _ridge(basis, residuals, weights, split, penalty, policy.KERNEL_RIDGES)
     correction = replace(correction, slopes=slopes)
     if not coefficients.any():
         return correction
@@ -122,7 +130,7 @@ def _ridge(
     basis: Array,
     targets: Array,
     weights: Array,
-    is_late: Array,
+    split: _Split,
     penalty: Array,
     ridges: Sequence[float],
 ) -> Array:
@@ -131,18 +139,19 @@ def _ridge(
     Of the ascending `ridges`, and of c = 0, it takes the largest whose fit to the early rows
     predicts the late ones about as well as any.
     """
-    roots = np.sqrt(weights)
-    early = basis[~is_late] * roots[~is_late, None]
-    late = basis[is_late] * roots[is_late, None]
-    late_targets = (targets * roots)[is_late]
+    basis = basis * np.sqrt(weights)[:, None]
+    targets = targets * np.sqrt(weights)
+    early = basis[split.is_early]
     system = early.T @ early
-    moments = early.T @ (targets * roots)[~is_late]
+    moments = early.T @ targets[split.is_early]
     fits = [solve(system + ridge * penalty, moments, assume_a="pos") for ridge in ridges]
     fits.append(np.zeros(len(moments)))
-    errors = np.array([np.sum(np.square(late_targets - late @ fit)) for fit in fits])
+    late_residuals = targets[split.is_late] - np.array(fits) @ basis[split.is_late].T
+    errors = np.square(late_residuals).sum(axis=1)
     chosen = np.flatnonzero(errors <= (1 + policy.RIDGE_TOLERANCE) * errors.min())[-1]
     if chosen == len(ridges):
         return np.zeros(len(moments))
-    system += late.T @ late + ridges[chosen] * penalty
-    coefficients: Array = solve(system, moments + late.T @ late_targets, assume_a="pos")
+    others = basis[~split.is_early]
+    system += others.T @ others + ridges[chosen] * penalty
+    coefficients: Array = solve(system, basis.T @ targets, assume_a="pos")
     return coefficients

@@ -80,7 +80,7 @@ class WindowForecasts(NamedTuple):
 
     def blended(self, weights: LeadWeights) -> Array:
         """The forecast of each pair."""
-        return blend(self.forecasts, weights, self.leads, self.has_stopped)
+        return blend(self.forecasts, weights, self.states, self.targets)
 
     def spreads(self, forecasts: Array, horizon: int) -> Spreads:
         """What the errors of these forecasts depend on."""
@@ -162,8 +162,9 @@ def choose_weights(
     shares = window_weights(len(windows))
     # Errors count in proportion to a series' scale and not to its square, so that a few large
     # series do not decide alone.
+    floor = policy.UNIT_FLOOR * np.mean([window.units.mean() for window in windows])
     weighted = [
-        window.rows._replace(w=window.rows.w * share / window.units)
+        window.rows._replace(w=window.rows.w * share / (window.units + floor))
         for window, share in zip(windows, shares, strict=True)
     ]
     rows = Block(*(np.concatenate(field) for field in zip(*weighted, strict=True)))
@@ -184,6 +185,8 @@ def choose_weights(
         longest_lead = np.quantile(leads[in_band], policy.LONGEST_LEAD_QUANTILE)
         independent_periods = len(np.unique(steps[in_band])) / longest_lead
         shrinkage = policy.WEIGHT_SHRINKAGE / independent_periods**2
+        if band == len(borders):
+            shrinkage = policy.FAR_WEIGHT_SHRINKAGE
         weights[band, :count] = blend_weights(
             rows.take(in_band), forecasts[:count, in_band], shrinkage, prior[:count]
         )

@@ -74,14 +74,19 @@ class _Split(NamedTuple):
     gaps: Array
     #: How many of those are one step. The true columns have the most.
     links: int
+    row_count: int
+
+    @property
+    def is_linked(self) -> bool:
+        return self.links >= max(policy.MIN_LINKS, policy.MIN_LINK_SHARE * self.row_count)
+
+    @property
+    def is_unique(self) -> bool:
+        return self.unique_share >= policy.MIN_UNIQUE_SHARE
 
     @property
     def is_regular(self) -> bool:
-        return (
-            self.unique_share >= policy.MIN_UNIQUE_SHARE
-            and self.links >= policy.MIN_LINKS
-            and self.links >= policy.MIN_LINK_SHARE * len(self.gaps)
-        )
+        return self.is_unique and self.is_linked
 
 
 class _RecentRows(NamedTuple):
@@ -99,7 +104,8 @@ class _RecentRows(NamedTuple):
         gaps = np.diff(self.times[order])[np.diff(series[order]) == 0]
         unique_share = 1 - np.count_nonzero(gaps == 0) / len(series)
         gaps = gaps[gaps > 0]
-        return _Split(tuple(columns), series.max() + 1, unique_share, gaps, len(usual_gaps(gaps)))
+        links = len(usual_gaps(gaps))
+        return _Split(tuple(columns), series.max() + 1, unique_share, gaps, links, len(series))
 
     def greedy_split(self, candidates: Sequence[str]) -> _Split:
         """Add the column that gives the most links while any does, and then drop idle ones.
@@ -112,7 +118,9 @@ class _RecentRows(NamedTuple):
             rivals = [self.split([*best.columns, name]) for name in candidates]
             rivals = [split for split in rivals if split.unique_share > best.unique_share]
             rival = max(rivals, key=lambda split: split.links, default=best)
-            if rival.links <= best.links:
+            # Where series have many gaps, the last column that is needed may lose links.
+            is_needed = rival is not best and rival.is_linked and not best.is_unique
+            if rival.links <= best.links and not is_needed:
                 break
             best = rival
         for name in best.columns:
@@ -129,7 +137,7 @@ class _RecentRows(NamedTuple):
         while unchallenged:
             suspect = unchallenged.pop()
             rival = self.greedy_split([name for name in candidates if name != suspect])
-            if rival.links > best.links:
+            if rival.is_regular and rival.links > best.links:
                 best = rival
                 candidates.remove(suspect)
                 unchallenged = list(best.columns)

@@ -173,8 +173,10 @@ class SeriesProblem(NamedTuple):
         rows, which = pairs_of(
             panel, origins, states, np.arange(panel.rows.size), self.design.horizon
         )
-        rows = rows[states.has_stopped[which] == 0]
-        which = which[states.has_stopped[which] == 0]
+        # Before a shift, a series' states are at a level that its labels did not have.
+        is_usual = (states.has_stopped + states.has_shifted)[which] == 0
+        rows = rows[is_usual]
+        which = which[is_usual]
         if not len(rows):
             return None
 
@@ -190,9 +192,9 @@ class SeriesProblem(NamedTuple):
         local = members.local_forecasts(states, targets)
         labels = panel.rows.y[rows[chosen]] / states.size[targets.which]
         errors = (labels - local.mean) / states.unit[targets.which]
-        return fit_correction(
-            members.columns(states, targets, local), errors, weights, targets.steps
-        )
+        columns = members.columns(states, targets, local)
+        own_origins = states.last_step[targets.which] + 1
+        return fit_correction(columns, errors, weights, own_origins, targets.steps)
 
     def _training_origins(self, panel: Panel) -> list[int]:
         """Origins over the last window; or over several, if the series are few."""

@@ -13,7 +13,7 @@ from spark_dkrr.linalg.tiles import spans
 from spark_dkrr.parts import Part, Rows, saved_as
 from spark_dkrr.series.index import SeriesIndex
 from spark_dkrr.series.intervals import SeriesIntervals, Spreads
-from spark_dkrr.series.members import NAMES, SeriesMembers, Targets
+from spark_dkrr.series.members import LAST_SEASON, NAMES, SeriesMembers, Targets
 from spark_dkrr.series.states import States
 
 # The history's columns copy each series' labels a few times, so rows go in batches of this many.
@@ -34,10 +34,17 @@ class LeadWeights(NamedTuple):
         return np.array([np.interp(np.log(leads), knots, column) for column in self.weights.T])
 
 
-def blend(forecasts: Array, weights: LeadWeights, leads: Array, has_stopped: Array) -> Array:
-    """The weighted mean of the members' forecasts, or 0 for a series that has stopped."""
-    blended: Array = np.sum(weights.at(leads) * forecasts, axis=0) * (1 - has_stopped)
-    return blended
+def blend(forecasts: Array, weights: LeadWeights, states: States, targets: Targets) -> Array:
+    """The weighted mean of the members' forecasts, or 0 for a series that has stopped.
+
+    The last season and the regression know nothing of a shift in a series' level. After one, their
+    weight goes to the series' own fit.
+    """
+    forecasts = forecasts.copy()
+    has_shifted = states.has_shifted[targets.which] == 1
+    forecasts[LAST_SEASON:, has_shifted] = forecasts[0, has_shifted]
+    blended = np.sum(weights.at(targets.leads(states)) * forecasts, axis=0)
+    return np.where(states.has_stopped[targets.which], 0.0, blended)
 
 
 @saved_as("BySeries")
@@ -74,10 +81,10 @@ class SeriesForecast:
         if self.regression:
             held = with_time_held(targets.x, self.index.time_feature, self.end, rows.dtype)
             forecasts[-1] = held.of(self.regression)
-        leads = targets.leads(self.states)
         predictions = np.empty(len(rows.x))
-        has_stopped = self.states.has_stopped[targets.which]
-        predictions[is_forecast] = self._floored(blend(forecasts, self.weights, leads, has_stopped))
+        predictions[is_forecast] = self._floored(
+            blend(forecasts, self.weights, self.states, targets)
+        )
         if not is_forecast.all():
             predictions[~is_forecast] = Rows(rows.x[~is_forecast], rows.dtype).of(self.otherwise)
         return predictions

@@ -17,6 +17,7 @@ from spark_dkrr.series.history import History
 from spark_dkrr.series.layout import Layout
 from spark_dkrr.series.local_fit import LocalStates, Mixture, local_states, tune_mixture, window_of
 from spark_dkrr.series.panel import Panel, ending_at, known_mean, last_known_columns
+from spark_dkrr.series.shifts import level_shifts
 from spark_dkrr.series.slopes import SharedSlopes, fit_slopes, innovations_of
 from spark_dkrr.series.steps import MONTH, Step
 from spark_dkrr.series.time_kernel import TimeKernel
@@ -35,6 +36,8 @@ class States(NamedTuple):
     recent_effect: Array
     #: 1 if the series has been zero for longer than its past can explain, and otherwise 0.
     has_stopped: Array
+    #: 1 if its level has clearly shifted. Its `history` and its fits are then at the new level.
+    has_shifted: Array
     #: The deviation of a one-step forecast's error, and the power of the lead that it grows with.
     noise: Array
     growth: Array
@@ -113,6 +116,9 @@ class _TargetStates(NamedTuple):
     slopes: Array
     #: The covariates' effect, by series and step.
     effects: Array
+    #: The targets less those effects, and at their present level.
+    adjusted: Array
+    has_shifted: Array
     local: LocalStates
 
 
@@ -129,7 +135,7 @@ class StateModel(NamedTuple):
     def states(self, panel: Panel, origins: Sequence[int], known: int) -> States:
         """Every series at each of the ascending `origins`, origin by origin.
 
-        Sizes and slopes come from the rows before the step `known`.
+        Sizes, slopes and shifts come from the rows before the step `known`.
         """
         design = self.design
         panel = panel.between(min(origins[0], known) - design.span, max(origins[-1], known))
@@ -141,16 +147,20 @@ class StateModel(NamedTuple):
         def fit(model: TargetModel, targets: Array) -> _TargetStates:
             slopes = _slopes(design, model.slopes, panel, targets, covariates, before)
             effects = (covariates @ slopes[:, :, None])[:, :, 0]
+            adjusted = targets - effects
+            shifts = level_shifts(adjusted[:, before], design.kernel.phases)
+            adjusted[:, : before.start] += shifts[:, :1]
+            adjusted[:, before] += shifts
             local = local_states(
                 design.kernel,
                 model.mixture,
-                targets - effects,
+                adjusted,
                 panel.start,
                 origins,
                 design.window,
                 design.horizon,
             )
-            return _TargetStates(slopes, effects, local)
+            return _TargetStates(slopes, effects, adjusted, shifts.any(axis=1), local)
 
         on_label = fit(self.on_label, labels)
         on_log = fit(self.on_log, logged(labels)) if self.on_log else None
@@ -188,10 +198,11 @@ class StateModel(NamedTuple):
             zero_share=known_mean(np.where(is_missing, np.nan, recent == 0)),
             recent_effect=known_mean(np.where(is_missing, np.nan, effects)),
             has_stopped=has_stopped(own, design.min_zero_run).astype(np.int64),
+            has_shifted=on_label.has_shifted.astype(np.int64),
             noise=np.sqrt(variances / counts.clip(1)),
             growth=on_label.local.growth[k],
             last_season=_last_season(own, start + last, design.kernel.phases),
-            history=ending_at(labels - on_label.effects, last, design.history.length),
+            history=ending_at(on_label.adjusted, last, design.history.length),
             coefficients=on_label.local.coefficients[k],
             slopes=on_label.slopes,
             log_coefficients=on_log.local.coefficients[k] if on_log else no_columns,
@@ -281,6 +292,7 @@ def tune_state_model(
             shared = fit_slopes(innovations, first_slopes, panel.last_rows, group_features)
             slopes = shared.of(panel.last_rows, innovations)
             targets = targets - (values @ slopes[:, :, None])[:, :, 0]
+        targets = targets + level_shifts(targets, design.kernel.phases)
         return TargetModel(shared, tune_mixture(design.kernel, targets, panel.end, design.window))
 
     takes_log = np.mean(panel.rows.y < 0) <= policy.MAX_NEGATIVE_SHARE

@@ -162,27 +162,30 @@ def season_by_autocorrelation(labels: Array) -> list[int]:
     if that is more than chance. Changes over a few steps are tried too, to show a smooth season.
     """
     max_lag = min(policy.MAX_SEASON, (labels.shape[1] - 1) // policy.MIN_CYCLES_TO_FIND)
-    best_correlation = 0.0
-    season = []
-    for span in policy.CHANGE_SPANS:
-        lags = np.arange(2 * span, max_lag + 1)
-        if not len(lags):
-            break
+    lags = np.arange(1, max_lag + 1)
+    for span in [span for span in policy.CHANGE_SPANS if 2 * span <= max_lag]:
         correlations, pair_counts = _autocorrelations(labels[:, span:] - labels[:, :-span], lags)
         # Overlapping changes leave about one independent pair in every `span`.
-        is_real = correlations > policy.SEASON_Z_SCORE * np.sqrt(span / pair_counts)
-        # A trend that bends is correlated at every lag. A season's correlation falls and returns.
-        rise = (
-            correlations - np.minimum.accumulate(np.r_[0.0 if span == 1 else 1, correlations])[1:]
-        )
-        is_real &= (rise > policy.MIN_SEASON_CORRELATION) & (correlations > best_correlation)
+        by_chance = policy.SEASON_Z_SCORE * np.sqrt(span / pair_counts)
+        threshold = np.maximum(by_chance, policy.MIN_SEASON_CORRELATION)
+        # A trend that bends is correlated at every short lag. A season's correlation is negative
+        # somewhere within its cycle.
+        has_fallen = np.minimum.accumulate(correlations) < 0
         is_peak = correlations >= np.r_[correlations[1:], -1.0]
-        is_high = correlations >= policy.NEARLY_BEST_CORRELATION * correlations.max()
-        found = np.flatnonzero(is_real & is_peak & is_high)
-        if len(found) and correlations[found[0]] > policy.MIN_SEASON_CORRELATION:
-            best_correlation = correlations[found[0]]
-            season = [int(lags[found[0]])]
-    return season
+        peaks = np.flatnonzero((correlations > threshold) & has_fallen & is_peak & (lags > span))
+        if len(peaks):
+            is_high = (
+                correlations[peaks] >= policy.NEARLY_BEST_CORRELATION * correlations[peaks].max()
+            )
+            return [_best_nearby(correlations, int(lags[peaks[is_high][0]]))]
+    return []
+
+
+def _best_nearby(correlations: Array, lag: int) -> int:
+    """A smooth season's peak is broad. Its multiples show which of the lags there is the season."""
+    nearby = range(lag - lag // 8, min(lag + lag // 8, len(correlations)) + 1)
+    multiples = len(correlations) // nearby[-1]
+    return max(nearby, key=lambda season: correlations[season - 1 :: season][:multiples].sum())
 
 
 def _autocorrelations(changes: Array, lags: Array) -> tuple[Array, Array]:
