@@ -151,6 +151,9 @@ PARTS = {
 }
 
 
+MONTH_PARTS = ("day of the month", "turn of the month")
+
+
 def parts_for(span: float, num_dates: int, whole_days: bool, coded: bool) -> tuple[str, ...]:
     """Return the parts that `num_dates` distinct dates over `span` days can inform."""
     is_daily = span < policy.DAILY_MAX_GAP_DAYS * num_dates
@@ -162,6 +165,6 @@ def parts_for(span: float, num_dates: int, whole_days: bool, coded: bool) -> tup
     names.append("time of year")
     # These have dozens or hundreds of levels, which only a fit that takes codes can afford.
     if is_daily and coded:
-        names += ["day of the month", "turn of the month"]
+        names += MONTH_PARTS
         names += ["date in the year", "weekday of the month"]
     return tuple(name for name in names if span >= PARTS[name].needs)

@@ -20,3 +20,5 @@ class Feature(NamedTuple):
     levels: int = 0
     #: Whether it is the days between two dates.
     is_duration: bool = False
+    #: Whether it is for the additive effects alone, and not for a kernel.
+    is_additive: bool = False

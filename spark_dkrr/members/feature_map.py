@@ -110,7 +110,7 @@ def build_feature_map(
     """
     parts: dict[int, Part[Array]] = {}
     for j, feature in enumerate(features.columns):
-        if not np.ptp(sample.x[:, j]) > 0:
+        if feature.is_additive or not np.ptp(sample.x[:, j]) > 0:
             continue
         if time_in_steps and features.time and j == features.time.feature:
             parts[j] = _time_steps(features.time)
@@ -119,7 +119,11 @@ def build_feature_map(
     if with_total:
         parts[_TOTAL] = _warped_prediction(additive.effects, sample, by_rank)
 
-    sources = [j for j, part in parts.items() for _ in range(sample.of(part).shape[1])] or [_TOTAL]
+    sources = []
+    for j, part in parts.items():
+        sources += [j] * sample.of(part).shape[1]
+    # With no parts, the map is one coordinate of zeros, which no feature owns.
+    sources = sources or [_TOTAL]
     names = [*features.names, ""]
     groups = _groups(sources, additive.prior.strengths)
     return FeatureMap(

@@ -49,6 +49,8 @@ SEASON_Z_SCORE = 4.0
 #: A season's multiples are as correlated as itself, so the first lag with this share of the highest
 #: correlation is taken.
 NEARLY_BEST_CORRELATION = 0.8
+#: A peak of this many positive correlations in a row is that of a smooth season.
+BROAD_PEAK_LAGS = 5
 #: A step of the week is closed if no series has had a row in it for this many weeks.
 WEEKS_TO_BE_CLOSED = 3
 #: A series has ended if it has been absent for this many steps more than ever before.
@@ -129,7 +131,7 @@ MAX_NEGATIVE_SHARE = 0.01
 #: A predicted logarithm is held below this: 150 times the series' size.
 MAX_LOG_FORECAST = 5.0
 #: In the smearing factor, an error of the logarithm counts as at most this.
-MAX_LOG_ERROR = 3.0
+MAX_LOG_ERROR = 5.0
 
 #: A series has stopped if it ends in zeros: for half the usual horizon, and at least this many
 #: steps; for this many times its longest earlier run; and with at most this probability by chance.

@@ -182,10 +182,13 @@ def season_by_autocorrelation(labels: Array) -> list[int]:
 
 
 def _best_nearby(correlations: Array, lag: int) -> int:
-    """A smooth season's peak is broad. Its multiples show which of the lags there is the season."""
-    nearby = range(lag - lag // 8, min(lag + lag // 8, len(correlations)) + 1)
-    multiples = len(correlations) // nearby[-1]
-    return max(nearby, key=lambda season: correlations[season - 1 :: season][:multiples].sum())
+    """A smooth season's peak is broad and noisy. Its period is that of the best cosine."""
+    runs = np.cumsum(correlations <= 0)
+    nearby = 1 + np.flatnonzero((runs == runs[lag - 1]) & (correlations > 0))
+    if len(nearby) < policy.BROAD_PEAK_LAGS:
+        return lag
+    lags = np.arange(1, len(correlations) + 1)
+    return int(nearby[np.argmax(np.cos(2 * np.pi * lags / nearby[:, None]) @ correlations)])
 
 
 def _autocorrelations(changes: Array, lags: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from spark_dkrr.columns import date_numbers, dates, numbers, periods
-from spark_dkrr.columns.calendar import PARTS, parts_for
+from spark_dkrr.columns.calendar import MONTH_PARTS, PARTS, parts_for
 from spark_dkrr.columns.cells import Array
 from spark_dkrr.columns.conventions import ProfiledTable
 from spark_dkrr.columns.feature import Feature
@@ -170,7 +170,10 @@ class Date(Scalar):
     def features(self) -> list[Feature]:
         features = super().features()
         for part in self.calendar:
-            features += PARTS[part].features(self.column, self.coded)
+            # The rows of one day share their noise, and by these a kernel would recall that day.
+            is_additive = part in MONTH_PARTS and "time of day" in self.calendar
+            own = PARTS[part].features(self.column, self.coded)
+            features += [feature._replace(is_additive=is_additive) for feature in own]
         durations = [Feature(f"{self.column} - {name}", is_duration=True) for name in self.since]
         if self.relative:
             features[0] = durations.pop(0)
