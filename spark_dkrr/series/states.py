@@ -160,7 +160,9 @@ class StateModel(NamedTuple):
                 design.window,
                 design.horizon,
             )
-            return _TargetStates(slopes, effects, adjusted, shifts.any(axis=1), local)
+            return _TargetStates(
+                slopes, effects, adjusted, np.count_nonzero(shifts, axis=1) > 0, local
+            )
 
         on_label = fit(self.on_label, labels)
         on_log = fit(self.on_log, logged(labels)) if self.on_log else None
