@@ -16,12 +16,14 @@ from typing import Any, Self, TypeVar
 import numpy as np
 import pandas as pd
 
+from spark_dkrr.columns.names import match
 from spark_dkrr.engine.local import LocalEngine
 from spark_dkrr.errors import DataError, ParameterError, suggest
 from spark_dkrr.fit.arrays import fit_frame
 from spark_dkrr.kernels import Array
 from spark_dkrr.ml.local_prediction import LocalPrediction
 from spark_dkrr.ml.specs import DEFAULTS, PARAM_NAMES, SPECS, ParamValues
+from spark_dkrr.model.future_rows import future_rows
 from spark_dkrr.model.model import Model
 from spark_dkrr.model.record import Record, snake_case
 from spark_dkrr.training.settings import check_choice
@@ -71,6 +73,10 @@ class KernelRidgeRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         numbers here too, since it is otherwise read as numbers, as it would be on Spark.
     time_col : str or int, optional
         The column with the row's time. By default a date column is found; "" means none.
+    series_cols : list of str or int, optional
+        The columns that name a row's series. By default they are found; [] means one series.
+    horizon : int, optional
+        How many steps ahead series are tuned and tested for. By default it comes from the step.
     handle_invalid : {"impute", "error"}, default "impute"
         Whether a missing or infinite number in `X` is filled in, or is an error.
     kernel : str or list of str, optional
@@ -148,6 +154,8 @@ class KernelRidgeRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         preset: str = DEFAULTS["preset"],
         categorical_cols: Sequence[str | int] | None = None,
         time_col: str | int | None = None,
+        series_cols: Sequence[str | int] | None = None,
+        horizon: int | None = None,
         handle_invalid: str = "impute",
         kernel: str | Sequence[str] | None = None,
         reg_param: float | Sequence[float] | None = None,
@@ -174,6 +182,8 @@ class KernelRidgeRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.preset = preset
         self.categorical_cols = categorical_cols
         self.time_col = time_col
+        self.series_cols = series_cols
+        self.horizon = horizon
         self.handle_invalid = handle_invalid
         self.kernel = kernel
         self.reg_param = reg_param
@@ -363,6 +373,53 @@ class KernelRidgeRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         with _snake_case_errors():
             return self._fitted.predictContributions(features)
 
+    def future_rows(self, steps: int) -> pd.DataFrame:
+        """Return the rows that come next in each live series, for `predict`.
+
+        They have the time, and the columns that are constant in a series, with the names and the
+        types that they had in training. Merge in the columns that change, such as a planned price.
+
+        Parameters
+        ----------
+        steps : int
+            How many steps of time to go on from the end of the training rows. A step on which all
+            series are always closed, such as a Sunday, counts but has no row.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each series and step. A column that the fit left out is there, and empty.
+
+        Raises
+        ------
+        ParameterError
+            If `steps` is not a positive whole number.
+        DataError
+            If the training rows were not regular series.
+
+        Examples
+        --------
+        >>> days = pd.date_range("2024-01-01", periods=30).repeat(2)
+        >>> table = pd.DataFrame({"shop": ["east", "west"] * 30, "day": days.date})
+        >>> KernelRidgeRegressor().fit(table, np.arange(60) % 14).future_rows(2)
+           shop         day
+        0  east  2024-01-31
+        1  east  2024-02-01
+        2  west  2024-01-31
+        3  west  2024-02-01
+        """
+        validation.check_is_fitted(self)
+        model = self._fitted._model
+        with _snake_case_errors():
+            frame = future_rows(model, steps).to_pandas()
+        names = self._fitted.params["featuresCols"]
+        # `predict` wants every column of the fit, in its order.
+        kept = [name for name in names if name in frame or name not in model.record.features]
+        frame = frame.reindex(columns=kept)
+        if not hasattr(self, "feature_names_in_"):
+            frame.columns = [names.index(name) for name in kept]
+        return frame
+
     def _fit(
         self, features: pd.DataFrame, y: Any, sample_weight: Any, earlier: Model | None
     ) -> Self:
@@ -395,7 +452,10 @@ class KernelRidgeRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         """Return the parameters under their Params' names, with their types checked."""
         parameters = self.get_params()
         parameters["features_cols"] = columns
-        parameters["categorical_cols"] = _categorical_names(self.categorical_cols, columns)
+        parameters["categorical_cols"] = []
+        for name in ("categorical_cols", "series_cols"):
+            if getattr(self, name) is not None:
+                parameters[name] = _column_names(getattr(self, name), columns, name)
         if self.time_col is not None and self.time_col != "":
             parameters["time_col"] = _column_name(self.time_col, columns, "time_col")
         given = {}
@@ -560,18 +620,16 @@ def _refuse_invalid_numbers(frame: pd.DataFrame, params: ParamValues) -> None:
             )
 
 
-def _categorical_names(given: Any, columns: list[str]) -> list[str]:
-    if given is None:
-        return []
+def _column_names(given: Any, columns: list[str], parameter: str) -> list[str]:
     if not pd.api.types.is_list_like(given):
-        raise ParameterError(f"categorical_cols must be a list, such as [{given!r}].")
-    return [_column_name(column, columns, "categorical_cols") for column in given]
+        raise ParameterError(f"{parameter} must be a list, such as [{given!r}].")
+    return [_column_name(column, columns, parameter) for column in given]
 
 
 def _column_name(given: Any, columns: list[str], parameter: str) -> str:
     """Return the name of the column that a parameter gives by its name or its position."""
-    if str(given) in columns:
-        return str(given)
+    if (name := match(str(given), columns)) is not None:
+        return name
     is_position = isinstance(given, Integral) and not isinstance(given, bool)
     if is_position and 0 <= int(given) < len(columns):
         return columns[int(given)]

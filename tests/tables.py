@@ -60,3 +60,18 @@ def used_cars(rows=600, seed=0):
 def coverage(model, table, label="price"):
     lower, upper = model.predictInterval(table)
     return float(np.mean((lower <= table[label]) & (table[label] <= upper)))
+
+
+def weekly_panel(stores=4, weeks=120, seed=0):
+    """Three items in each store, with a level, a yearly season, a promotion and noise of 5."""
+    random = np.random.default_rng(seed)
+    week, store, item = np.indices((weeks, stores, 3)).reshape(3, -1)
+    promo = (random.random(len(week)) < 0.2).astype(int)
+    level = 100 + 40 * store + 25 * item + 15 * np.sin(2 * np.pi * week / 52)
+    columns = {
+        "week": pd.date_range("2022-01-03", periods=weeks, freq="7D").date[week],
+        "promo": promo,
+        "store": store + 1,
+        "item": np.array(["milk", "rice", "tea"])[item],
+    }
+    return pd.DataFrame({**columns, "sales": level + 30 * promo + random.normal(0, 5, len(week))})

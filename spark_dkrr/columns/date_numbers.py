@@ -6,10 +6,11 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import pyarrow as pa
 
 from spark_dkrr.columns.calendar import MONTHS, PARTS, WEEK, month_start, months_of
 from spark_dkrr.columns.cells import Array
-from spark_dkrr.columns.dates import SECONDS_PER_DAY, wall_clock
+from spark_dkrr.columns.dates import SECONDS_PER_DAY, instants, moments, wall_clock
 
 #: Every form gives a larger number, and a timestamp in days since 1970 a smaller one.
 MIN_NUMBER = 1e5
@@ -21,6 +22,7 @@ _YEARS = (1800, 2099)
 _EPOCH_SECONDS = (1e8, 4.1e9)
 #: For hours, minutes and seconds: how many there are, and the seconds in each.
 _CLOCK = ((24, 3600), (60, 60), (60, 1))
+_NANOSECONDS_IN = {"seconds": 10**9, "milliseconds": 10**6, "microseconds": 1000, "nanoseconds": 1}
 
 
 def _year_and_pairs(values: Array, count: int) -> tuple[Array, list[Array], Array]:
@@ -73,3 +75,13 @@ FORMS: dict[str, Callable[[Array, str], Array]] = {
     "microseconds": partial(_from_epoch, 1e6),
     "nanoseconds": partial(_from_epoch, 1e9),
 }
+
+
+def write(days: Array, form: str, zone: str) -> pa.Array:
+    """Write days since 1970 as whole numbers in one of the `FORMS`. No day may be missing."""
+    if form in _NANOSECONDS_IN:
+        nanoseconds = 1000 * instants(days, zone).cast(pa.int64()).to_numpy()
+        return pa.array(nanoseconds // _NANOSECONDS_IN[form])
+    pattern = "%G%V" if form == "yyyyww" else "%Y%m%d%H%M%S"
+    digits = [moment.strftime(pattern)[: len(form)] for moment in moments(days).to_pylist()]
+    return pa.array(digits, pa.string()).cast(pa.int64())

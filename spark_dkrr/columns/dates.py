@@ -40,6 +40,7 @@ _SECONDS_PER_QUARTER = 900
 #: About the years 259 and 9955, which Python's dates can hold in any zone.
 _QUARTER_LIMITS = (-6e7, 2.8e8)
 _MICROSECOND_DIGITS = 6
+_MICROSECONDS_PER_DAY = SECONDS_PER_DAY * 10**_MICROSECOND_DIGITS
 #: A spreadsheet counts days from the end of 1899.
 _SERIAL_OF_1970 = 25_569
 #: The numbers that may be a date written as 20240201.
@@ -74,6 +75,25 @@ def wall_clock(instants: Array, zone: str) -> Array:
         offset = moment.astimezone(_zone_rules(zone)).utcoffset() or timedelta()
         offsets[index] = offset.total_seconds()
     return (seconds + offsets[positions]) / SECONDS_PER_DAY
+
+
+def moments(days: Array) -> pa.Array:
+    """Convert days since 1970 to timestamps with no zone. NaN becomes null."""
+    whole, fraction = np.divmod(np.nan_to_num(days), 1)
+    microseconds = whole.astype(np.int64) * _MICROSECONDS_PER_DAY
+    microseconds += (fraction * _MICROSECONDS_PER_DAY).round().astype(np.int64)
+    return pa.array(microseconds, pa.timestamp("us"), mask=np.isnan(days))
+
+
+def instants(days: Array, zone: str) -> pa.Array:
+    """Undo `wall_clock`. A time that the clocks skip moves on, and a repeated one is the first."""
+    encoded = moments(days).dictionary_encode()
+    rules = _zone_rules(zone)
+    in_utc = [
+        tz.resolve_imaginary(moment.replace(tzinfo=rules)).astimezone(UTC)
+        for moment in encoded.dictionary.to_pylist()
+    ]
+    return pa.array(in_utc, pa.timestamp("us", "UTC")).take(encoded.indices)
 
 
 def _parse_distinct(text: pa.Array, pattern: str, parse: Callable[[str], float]) -> Array:

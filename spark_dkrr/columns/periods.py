@@ -15,7 +15,7 @@ from spark_dkrr.policy import columns as policy
 #: The months in each period that is made of them, the longest first.
 _MONTHS_IN = {"year": 12, "half-year": 6, "quarter": 3, "month": 1}
 _PERIOD_OF_LETTER = {"h": "half-year", "s": "half-year", "q": "quarter", "m": "month"}
-_MONTH_NAMES = """january february march april may june july august september october november
+MONTH_NAMES = """january february march april may june july august september october november
     december""".split()  # noqa: SIM905
 #: As in POSIX, a year of two digits is from 1969 to 2068, whenever the job runs.
 _CENTURY_PIVOT = 69
@@ -56,7 +56,7 @@ def full_year(year: int) -> int:
 
 
 def _month_named(name: str) -> int:
-    for number, month in enumerate(_MONTH_NAMES, start=1):
+    for number, month in enumerate(MONTH_NAMES, start=1):
         if month.startswith(name.lower()):
             return number
     raise ValueError(name)

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from spark_dkrr.columns import novelty
+from spark_dkrr.columns import novelty, storage_types
 from spark_dkrr.columns.cells import Array
 from spark_dkrr.columns.conventions import ProfiledTable
 from spark_dkrr.columns.feature import Feature
@@ -136,6 +136,10 @@ class Recipe(ABC):
     follows_time: bool = False
     #: Whether a value beyond the training range is taken as the end of that range.
     held: bool = False
+    #: The training column's type, as Spark SQL names it. This and the next serve only `restore`.
+    stored_as: str = field(default="", compare=False)
+    #: How text was written: a template of `date_templates`, or the words for no and yes.
+    spelling: Sequence[str] = field(default=(), compare=False)
 
     def to_json(self) -> dict[str, Any]:
         """Return the saved form."""
@@ -158,6 +162,10 @@ class Recipe(ABC):
 
     def with_conventions(self, table: ProfiledTable) -> Recipe:
         """Return the recipe with the decimal mark or date order that `table` is written in."""
+        return self
+
+    def with_spelling(self, profile: Profile) -> Recipe:
+        """Return the recipe with the way in which its column of text writes a value."""
         return self
 
     def time_priority(self, table: ProfiledTable) -> float | None:
@@ -201,6 +209,20 @@ class Recipe(ABC):
     @abstractmethod
     def decode(self, features: Array) -> list[DecodedColumn]:
         """Recover the column's values from its features, to measure drift and to draw plots."""
+
+    @abstractmethod
+    def write(self, values: Array) -> pa.Array:
+        """Return a column of the training column's type, which `values` parses as these values."""
+
+    def restore(self, features: Array) -> pa.Array:
+        """Return a column of the training column's type that gives these features."""
+        (column,) = self.decode(features)
+        return self.write(column.values)
+
+    @property
+    def stored_type(self) -> pa.DataType:
+        """The training column's type."""
+        return storage_types.arrow_type_of(self.stored_as, self.zone)
 
     @property
     def raw_width(self) -> int:

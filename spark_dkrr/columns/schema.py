@@ -81,7 +81,10 @@ def _learn_feature(column: ColumnSpec, table: ProfiledTable) -> Learned:
     try:
         if not profile.present and not column.strict:
             raise LeftOut("it is empty")
-        return kind_of(column, profile).learn(column, table)
+        learned = kind_of(column, profile).learn(column, table)
+        recipe = replace(learned.recipe, stored_as=column.stored_as)
+        is_text = column.stored_as == "string"
+        return learned._replace(recipe=recipe.with_spelling(profile) if is_text else recipe)
     except LeftOut as reason:
         if column.asked:
             table.warnings.append(f"Column {column.name!r} is left out: {reason}.")

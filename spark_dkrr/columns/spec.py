@@ -32,6 +32,8 @@ class ColumnSpec(NamedTuple):
     excluded: str = ""
     #: Whether the user named it as the time column, whose numbers may then be dates.
     is_time: bool = False
+    #: Its type, as Spark SQL names it.
+    stored_as: str = ""
 
     @property
     def as_text(self) -> bool:
@@ -44,6 +46,7 @@ def feature_spec(
     column_type: ColumnType | None,
     type_name: str,
     *,
+    stored_as: str,
     categorical: bool,
     zone: str,
     impute: bool = True,
@@ -63,4 +66,6 @@ def feature_spec(
         )
     strict = column_type in NUMERIC_TYPES and not categorical and not impute
     zone = canonical_zone(zone)
-    return ColumnSpec(name, column_type, asked, categorical, strict, zone, is_time=is_time)
+    return ColumnSpec(
+        name, column_type, asked, categorical, strict, zone, is_time=is_time, stored_as=stored_as
+    )

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from spark_dkrr.columns import frames, rows
+from spark_dkrr.columns import frames, rows, storage_types
 from spark_dkrr.columns.cells import as_lists
 from spark_dkrr.columns.encoding import Encoding
 from spark_dkrr.columns.frames import NamedColumns
@@ -148,6 +148,7 @@ def _feature_cells(
             name,
             frames.column_type_of(array.type),
             str(array.type),
+            stored_as=storage_types.name_of(array.type),
             categorical=name in categorical_names,
             is_time=name == time_col,
             # pandas shows a timestamp in the zone of its column, as Spark does in the session's.
@@ -181,6 +182,9 @@ def fit_frame(
     time_col = settings.time_col and _find(settings.time_col, table.names, "timeCol")
     if time_col == label:
         raise ParameterError(f"timeCol names the label, {label!r}. Name the row's time.")
+    for name in settings.series_cols or ():
+        if _find(name, table.names, "seriesCols") == label:
+            raise ParameterError(f"seriesCols names the label, {label!r}. Take it out.")
     names = [name for name in table.names if name != label]
     if not names:
         raise DataError(f"The table has no column but the label, {label!r}. Add a feature.")

@@ -34,6 +34,7 @@ def refit_settings(earlier: Model, settings: Settings) -> Settings:
     num_subsets = settings.num_subsets
     if num_subsets and len(num_subsets) > 1:
         num_subsets = (record.num_subsets,)
+    series = record.spec.get("series")
     return replace(
         settings,
         preset=record.spec["preset"],
@@ -41,6 +42,7 @@ def refit_settings(earlier: Model, settings: Settings) -> Settings:
         local_experts=is_accurate or has_experts,
         standardization=is_accurate or settings.standardization,
         time_col=record.time_col or "",
+        series_cols=tuple(series["columns"]) if series else None,
         num_subsets=num_subsets,
         validation_rows=mean_policy.REFIT_VALIDATION_ROWS,
         # The spec replaces these. At their defaults, no check refuses them.

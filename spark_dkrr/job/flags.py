@@ -27,7 +27,7 @@ COMMANDS = {
 # argparse cannot require these, since they may come from the config file.
 _REQUIRED_OPTIONS = {
     "tune": ("input", "labelCol", "output"),
-    "predict": ("model", "input", "output"),
+    "predict": ("model", "output"),
     "demo": (),
 }
 #: The options whose value is a path.
@@ -69,6 +69,10 @@ def parse(argv: Sequence[str]) -> Namespace:
     for name in _REQUIRED_OPTIONS[command]:
         if not getattr(options, name):
             parser.error(f"--{kebab_case(name).removesuffix('-col')} is required")
+    if command == "predict" and options.steps is None and not options.input:
+        parser.error("--input is required, or --steps for a model of series")
+    if command == "predict" and options.steps is not None and options.input:
+        parser.error("--steps makes its own rows, so give either it or --input")
     _check_and_expand_paths(options, parser)
     options.command = command
     # The pairs of each --option KEY=VALUE become one dict. The demo has no such flag.
@@ -229,6 +233,7 @@ def _add_tune_flags(parser: ArgumentParser) -> None:
 def _add_predict_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--model", metavar="DIR", help="the output of tune, or the model folder in it")
+    add("--steps", type=int, metavar="N", help="in place of --input: each series' next N steps")
     add("--max-drift", type=float, metavar="LIMIT", help="above it, such as 0.25, exit with 5")
     _add_input_flag(parser)
     _add_output_flags(parser, "a Parquet folder, or a file ending in .csv")
@@ -338,6 +343,8 @@ def _parse_character(text: str) -> str:
 
 def _parse_param(spec: Spec, text: str) -> Any:
     """Return a Param's value in its own type: a list if there are several, else the one value."""
+    if spec.kind is converters.texts:
+        return [] if text == "[]" else _parse_list(text)
     number_types: dict[Any, type] = {converters.number: float, converters.integer: int}
     value_type = number_types.get(spec.kind, str)
     items = _parse_list(text) if spec.many else [text]

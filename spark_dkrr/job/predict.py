@@ -1,4 +1,4 @@
-"""The predict command: apply a tuned pipeline to a table, and report how far it has drifted."""
+"""The predict command: apply a tuned pipeline to a table, or to its series' next steps."""
 
 from __future__ import annotations
 
@@ -19,7 +19,9 @@ from spark_dkrr.job.failures import Drifted
 from spark_dkrr.job.output import Output
 from spark_dkrr.job.reading.source import read
 from spark_dkrr.ml.encoder import FEATURES
+from spark_dkrr.ml.future_frame import future_frame
 from spark_dkrr.ml.sources import as_array, quoted
+from spark_dkrr.model.future_rows import checked_steps, future_rows
 from spark_dkrr.training.settings import check_positive
 
 #: A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
@@ -88,20 +90,26 @@ def _write(frame: DataFrame, source: DataFrame, output: Output, as_csv: bool) ->
 def _run(options: Namespace, spark: SparkSession) -> str:
     as_csv = options.output.lower().endswith(".csv")
     output = Output(spark, options.output, "predict", options.overwrite, is_file=as_csv)
-    output.check([options.input, options.model])
+    output.check([options.input, options.model] if options.input else [options.model])
     log.info("Loading %s", options.model)
     encoder, model = trained.load(spark, "--model", options.model)
     model._assign(**flags.chosen_params(options, flags.PREDICT_PARAMS))
-    log.info("Reading %s", options.input)
-    needed_columns = [recipe.column for recipe in encoder._encoding().used]
-    table = read(spark, options.input, options, needed_columns, model.numFeatures)
-    output.check(table.files)
-    scoring = prepare.for_scoring(
-        table, encoder, model.getLabelCol(), options, needs_label=False, as_text=as_csv
-    )
+    if options.steps:
+        future = future_frame(spark, future_rows(model._model, options.steps))
+        scoring = prepare.for_future(future, encoder, as_text=as_csv)
+    else:
+        log.info("Reading %s", options.input)
+        needed_columns = [recipe.column for recipe in encoder._encoding().used]
+        table = read(spark, options.input, options, needed_columns, model.numFeatures)
+        output.check(table.files)
+        scoring = prepare.for_scoring(
+            table, encoder, model.getLabelCol(), options, needs_label=False, as_text=as_csv
+        )
     for warning in scoring.schema.warnings:
         log.warning("%s", warning)
-    drift_report = drift.measure(scoring.frame, model._model, options.max_drift)
+    drift_report = None
+    if not options.steps:
+        drift_report = drift.measure(scoring.frame, model._model, options.max_drift)
     if model.getContributionsCol():
         log.info("Contributions: %s, base value", ", ".join(model.contributionNames))
     log.info("Predicting")
@@ -123,4 +131,6 @@ def _run(options: Namespace, spark: SparkSession) -> str:
 def plan(options: Namespace) -> Callable[[SparkSession], str]:
     """Check the flags before Spark starts, and return the function that runs the command."""
     check_positive("--max-drift", options.max_drift)
+    if options.steps is not None:
+        checked_steps(options.steps, "--steps")
     return partial(_run, options)

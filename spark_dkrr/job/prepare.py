@@ -126,7 +126,11 @@ def _feature_columns(
     asked = _resolve_all("--features", options.features, names)
     excluded = _resolve_all("--exclude", options.exclude, names)
     categorical = _resolve_all("--categorical", options.categorical, names)
+    series = _resolve_all("--series-cols", options.seriesCols, names)
     label = roles["labelCol"].name
+    for name in series:
+        if name in (label, *excluded):
+            raise ParameterError(f"--series-cols names {name!r}, which is the label or excluded.")
     if time_col in (label, *excluded):
         raise ParameterError(f"--time-col names {time_col!r}, which is the label or excluded.")
     if label in asked:
@@ -135,8 +139,8 @@ def _feature_columns(
     role_names = {column.name for column in roles.values()}
     other_names = [name for name in names if name not in role_names]
     chosen = [name for name in asked or other_names if name not in excluded]
-    if time_col and time_col not in chosen:
-        chosen.append(time_col)
+    named = [time_col, *series] if time_col else series
+    chosen = list(dict.fromkeys(chosen + named))
     if len(chosen) > MAX_COLUMNS:
         raise DataError(
             f"The input has {len(chosen):,} columns, and the limit is {MAX_COLUMNS:,}. Choose "
@@ -154,9 +158,10 @@ def _feature_columns(
             name,
             source.type,
             source.type_name,
+            stored_as=source.type_name,
             categorical=name in categorical,
             zone=zone,
-            asked=bool(asked) or name == time_col,
+            asked=bool(asked) or name in named,
             is_time=name == time_col,
             param="--categorical",
         )
@@ -364,3 +369,31 @@ def for_scoring(
     frame = adapted.transform(table.frame).select(*columns.values(), FEATURES)
     roles = {"labelCol": label_column} if label_column else {}
     return Prepared(adapted, frame, roles, Schema(encoding, [], profiled.warnings))
+
+
+def for_future(frame: DataFrame, encoder: ColumnEncoder, as_text: bool) -> Prepared:
+    """Encode a model's future rows, with the columns that they lack as missing.
+
+    As in `for_scoring`, text that the model read as numbers becomes numbers, unless `as_text`.
+    """
+    encoding = encoder._encoding()
+    available = all_sources(frame)
+    columns = {name: quoted(name) for name in frame.columns}
+    unknown = {}
+    for recipe in encoding.used:
+        name = recipe.column
+        is_numeric = isinstance(recipe, Number) or recipe.number_form
+        if name not in available:
+            unknown[name] = F.lit(None).cast("array<double>" if recipe.is_vector else "string")
+        elif is_numeric and available[name].type == "text" and not as_text:
+            columns[name] = _as_doubles(Number(name, decimal=recipe.decimal), available[name])
+    warnings = []
+    if unknown:
+        warnings.append(
+            f"The future values of {', '.join(map(repr, unknown))} are unknown, and count as "
+            "missing. To supply them, give --input with the planned rows in place of --steps."
+        )
+    nulls = [column.alias(name) for name, column in unknown.items()]
+    encoded = encoder.transform(frame.select("*", *nulls))
+    frame = encoded.select(*(column.alias(name) for name, column in columns.items()), FEATURES)
+    return Prepared(encoder, frame, {}, Schema(encoding, [], warnings))

@@ -40,9 +40,10 @@ _SUMMARY_VALUES = (
     *("score", "numSubsets", "numValidationSubsets", "degreesOfFreedom", "heldOutRmse"),
     *("converged", "diagnostics", "localExperts", "compression"),
     *("timeCol", "forwardRmse", "lastPeriodRmse", "numCenters", "searchDue"),
+    *("seriesCols", "numSeries", "timeStep", "seasons", "horizon"),
 )
 #: Those that are pandas frames, which it has as lists of rows.
-_SUMMARY_TABLES = ("subsetProfile", "newtonPath", "members", "errorsByGroup")
+_SUMMARY_TABLES = ("subsetProfile", "newtonPath", "members", "errorsByGroup", "errorsByLead")
 _LIBRARIES = ("numpy", "scipy", "pyarrow", "pandas")
 
 
@@ -152,6 +153,7 @@ def train(
     if earlier:
         settings = refit_settings(earlier._model, settings)
         options.timeCol = settings.time_col
+        options.seriesCols = settings.series_cols
     training = prepare.for_training(table, options, coded=settings.accurate)
     _log_schema(training)
     testing = None

@@ -26,7 +26,7 @@ from spark_dkrr.ml.specs import SPECS
 from spark_dkrr.ml.training_input import (
     explaining_missing_libraries,
     training_rows,
-    with_time_column,
+    with_time_and_series,
 )
 from spark_dkrr.model.model import Model
 
@@ -164,8 +164,8 @@ class KernelRidgeRegression(
         Parameters
         ----------
         model : KernelRidgeRegressionModel
-            The earlier model, or what `load_local` returns for it. It decides the preset and the
-            time column.
+            The earlier model, or what `load_local` returns for it. It decides the preset, the time
+            column, the series and the horizon.
         dataset : pyspark.sql.DataFrame
             All the rows to fit, old and new, with the columns that `model` was fitted on.
 
@@ -202,8 +202,10 @@ class KernelRidgeRegression(
         params = self
         if earlier:
             settings = refit_settings(earlier, settings)
-            params = self.copy()._assign(timeCol=settings.time_col, preset=settings.preset)
-        params = with_time_column(dataset, params)
+            params = self.copy()._assign(
+                timeCol=settings.time_col, seriesCols=settings.series_cols, preset=settings.preset
+            )
+        params = with_time_and_series(dataset, params)
         engine = engine_for(dataset.sparkSession)
         journal = Journal(engine)
         by_partition = settings.given_subsets and not self.getSubsetCol()

@@ -6,8 +6,9 @@ import warnings
 
 from pyspark.ml import Model
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 
+from spark_dkrr.ml.future_frame import future_frame
 from spark_dkrr.ml.local_prediction import LocalPrediction, check_compression
 from spark_dkrr.ml.params import KernelRidgeParams, add_setters
 from spark_dkrr.ml.persistence import StageReader, StageWriter
@@ -15,6 +16,7 @@ from spark_dkrr.ml.specs import SPECS
 from spark_dkrr.ml.transform import transform
 from spark_dkrr.model import saved_form
 from spark_dkrr.model.compression import compressed
+from spark_dkrr.model.future_rows import future_rows
 from spark_dkrr.model.model import Model as FitResult
 from spark_dkrr.model.record import Record
 
@@ -65,6 +67,49 @@ class KernelRidgeRegressionModel(
     def _transform(self, dataset: DataFrame) -> DataFrame:
         self._check_stage()
         return transform(dataset, self._model, self)
+
+    def futureRows(self, steps: int) -> DataFrame:
+        """Return the rows that come next in each live series, for `transform`.
+
+        They have the time, and the columns that are constant in a series, with the names and the
+        types that they had in training. Join the columns that change, such as a planned price.
+
+        Parameters
+        ----------
+        steps : int
+            How many steps of time to go on from the end of the training rows. A step on which all
+            series are always closed, such as a Sunday, counts but has no row.
+
+        Returns
+        -------
+        pyspark.sql.DataFrame
+            A row for each series and step. It belongs to the active session.
+
+        Raises
+        ------
+        ParameterError
+            If `steps` is not a positive whole number.
+        DataError
+            If the training rows were not regular series.
+
+        Examples
+        --------
+        >>> days = pd.date_range("2024-01-01", periods=30).repeat(2)
+        >>> table = pd.DataFrame({"shop": ["east", "west"] * 30, "day": days.date})
+        >>> rows = spark.createDataFrame(table.assign(label=np.arange(60) % 14))
+        >>> from spark_dkrr import KernelRidgeRegression
+        >>> sales = KernelRidgeRegression(featuresCols=["shop", "day"]).fit(rows)
+        >>> sales.transform(sales.futureRows(2)).columns
+        ['shop', 'day', 'prediction']
+        >>> sales.futureRows(2).sort("shop", "day").toPandas()
+           shop         day
+        0  east  2024-01-31
+        1  east  2024-02-01
+        2  west  2024-01-31
+        3  west  2024-02-01
+        """
+        rows = future_rows(self._model, steps)
+        return future_frame(SparkSession.active(), rows)
 
     def compress(
         self, numCenters: int | None = None, tolerance: float | None = None

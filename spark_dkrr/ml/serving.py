@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -18,6 +19,7 @@ from spark_dkrr.errors import ModelFormatError
 from spark_dkrr.ml.local_prediction import LocalPrediction
 from spark_dkrr.ml.specs import DEFAULTS
 from spark_dkrr.model import saved_form
+from spark_dkrr.model.future_rows import future_rows
 from spark_dkrr.model.model import Model
 
 MODEL_CLASS = "spark_dkrr.KernelRidgeRegressionModel"
@@ -34,6 +36,7 @@ class LocalModel(LocalPrediction):
     It has the Spark model's `summary` and `numFeatures`, and its methods for local rows: `predict`,
     `predictInterval`, `predictQuantiles`, `predictContributions`, `contributionNames` and
     `contributionError`. They give the same numbers, with the Params that the model was saved with.
+    Its `futureRows` gives a pandas frame.
 
     Parameters
     ----------
@@ -62,6 +65,47 @@ class LocalModel(LocalPrediction):
         self._model = Model(fitted.predictor, fitted.record, encoding or fitted.encoding)
         self._params = params
         self._has_codes = encoding is not None and any(recipe.coded for recipe in encoding.recipes)
+
+    def futureRows(self, steps: int) -> pd.DataFrame:
+        """Return the rows that come next in each live series, for `predict`.
+
+        They have the time, and the columns that are constant in a series, with the names and the
+        types that they had in training. Merge in the columns that change, such as a planned price.
+
+        Parameters
+        ----------
+        steps : int
+            How many steps of time to go on from the end of the training rows. A step on which all
+            series are always closed, such as a Sunday, counts but has no row.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each series and step.
+
+        Raises
+        ------
+        ParameterError
+            If `steps` is not a positive whole number.
+        DataError
+            If the training rows were not regular series.
+
+        Examples
+        --------
+        >>> days = pd.date_range("2024-01-01", periods=30).repeat(2)
+        >>> table = pd.DataFrame({"shop": ["east", "west"] * 30, "day": days.date})
+        >>> rows = spark.createDataFrame(table.assign(label=np.arange(60) % 14))
+        >>> from spark_dkrr import KernelRidgeRegression
+        >>> sales = KernelRidgeRegression(featuresCols=["shop", "day"]).fit(rows)
+        >>> sales.save(f"{folder}/sales")
+        >>> load_local(f"{folder}/sales").futureRows(2)
+           shop         day
+        0  east  2024-01-31
+        1  east  2024-02-01
+        2  west  2024-01-31
+        3  west  2024-02-01
+        """
+        return future_rows(self._model, steps).to_pandas()
 
     def _takes_raw(self) -> bool:
         # A row without names is taken for features, but nobody can know an encoder's codes.
@@ -153,6 +197,7 @@ def load_local(path: str | os.PathLike[str]) -> LocalModel:
         An object with the Spark model's `summary`, `numFeatures`, `predict`, `predictInterval`,
         `predictQuantiles`, `predictContributions`, `contributionNames` and `contributionError`.
         It takes raw rows, as the training table had them, and matches their columns by name.
+        Its `futureRows` gives a pandas frame.
 
     Raises
     ------

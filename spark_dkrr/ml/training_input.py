@@ -40,28 +40,35 @@ class TrainingRows(NamedTuple):
     schema: Schema | None = None
 
 
-def with_time_column(frame: DataFrame, params: P) -> P:
-    """Return the Params with timeCol among the features, and spelt as it is there."""
+def with_time_and_series(frame: DataFrame, params: P) -> P:
+    """Return the Params with timeCol and seriesCols among the features, and spelt as there."""
     time_col = params.getTimeCol()
-    if not time_col:
+    series_cols = params.getSeriesCols()
+    if not (time_col or series_cols):
         return params
     if not params.getFeaturesCols():
         encoding = sources.numeric_features(frame, params.getFeaturesCol(), None).encoding
         if encoding:
             time_columns = [recipe.column for recipe in encoding.recipes if recipe.is_time]
-            if not match(time_col, time_columns):
+            if time_col and not match(time_col, time_columns):
                 raise ParameterError(
                     f"timeCol: the ColumnEncoder did not take {time_col!r} as the time. Name the "
                     "raw columns in featuresCols."
                 )
             return params
-    sources.find(frame, time_col, "timeCol")
-    if match(time_col, [params.getLabelCol()]):
-        raise ParameterError(f"timeCol names the label, {time_col!r}. Name the row's time.")
-    names = params.getFeaturesCols() or [params.getFeaturesCol()]
-    time_col = match(time_col, names) or time_col
-    names = list(dict.fromkeys([*names, time_col]))
-    return params.copy()._assign(featuresCols=names, timeCol=time_col)
+    names = list(dict.fromkeys(params.getFeaturesCols() or [params.getFeaturesCol()]))
+
+    def as_feature(name: str, param: str) -> str:
+        sources.find(frame, name, param)
+        if match(name, [params.getLabelCol()]):
+            raise ParameterError(f"{param} names the label, {name!r}. Name another column.")
+        if match(name, names) is None:
+            names.append(name)
+        return match(name, names) or name
+
+    time_col = time_col and as_feature(time_col, "timeCol")
+    series_cols = series_cols and [as_feature(name, "seriesCols") for name in series_cols]
+    return params.copy()._assign(featuresCols=names, timeCol=time_col, seriesCols=series_cols)
 
 
 def _raw_columns(frame: DataFrame, params: KernelRidgeParams) -> list[ColumnSpec]:
@@ -82,6 +89,7 @@ def _raw_columns(frame: DataFrame, params: KernelRidgeParams) -> list[ColumnSpec
             name,
             source.type,
             source.type_name,
+            stored_as=source.type_name,
             categorical=name in categorical,
             zone=zone,
             is_time=name == params.getTimeCol(),

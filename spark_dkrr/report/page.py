@@ -12,14 +12,19 @@ from html import escape
 from importlib import resources
 from typing import Any
 
+from spark_dkrr.report import forecast_text
 from spark_dkrr.report.summary import Summary
 
 _HELD_OUT_EXPLANATION = (
     "The held-out RMSE on this page is the error on training rows, each predicted by a fit that "
     "left it out; the settings and any blend were chosen on those rows, so it can be a little low."
 )
+_FORECAST_EXPLANATION = (
+    "A backtest, where there is one, forecasts the last training rows from those before them. In "
+    "the forecast drawn here, a column that changes within a series has its typical recent value."
+)
 # The page has a section of its own for each of these lines of the summary.
-_LINES_SHOWN_ELSEWHERE = ("blend", "forward RMSE")
+_LINES_SHOWN_ELSEWHERE = ("blend", "forward RMSE", "series", "forecast")
 # In this range a number is written out, where four significant digits would need an exponent.
 _MIN_WRITTEN_OUT = 1e4
 _MAX_WRITTEN_OUT = 1e12
@@ -27,9 +32,14 @@ _MAX_WRITTEN_OUT = 1e12
 
 def render(summary: Summary, facts: Mapping[str, Any]) -> str:
     """Return the HTML of the report. A section with nothing to show is left out."""
+    try:
+        figures = summary.plots()
+    except ModuleNotFoundError:
+        figures = None
     sections = {
         "Warnings": "".join(_element("p", warning, "warning") for warning in facts["warnings"]),
-        **_plot_sections(summary, facts),
+        "The forecast": _forecast(summary, _pop_figures(figures or {}, "forecast")),
+        **_plot_sections(figures, summary, facts),
         "What was chosen": _choices(summary),
         "The members of the blend": _members_table(summary),
         "How each column was read": _columns_table(facts),
@@ -45,7 +55,7 @@ def render(summary: Summary, facts: Mapping[str, Any]) -> str:
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"{_element('title', title)}<style>{style_sheet}</style></head>\n"
-        f"<body><main>{_element('h1', title)}{_error_cards(facts)}{_forecast_cards(facts)}\n"
+        f"<body><main>{_element('h1', title)}{_error_cards(facts)}{_forecast_cards(summary)}\n"
         f"{body}</main></body></html>\n"
     )
 
@@ -84,24 +94,41 @@ def _comparison_with_linear_fit(rmse: float, linear_rmse: float) -> str:
     return f"It is {percentage} {direction} a linear fit's."
 
 
-def _forecast_cards(facts: Mapping[str, Any]) -> str:
+def _forecast_cards(summary: Summary) -> str:
     """Return the error on later rows beside a naive forecast's, if the table has a time column."""
-    if facts["forwardRmse"] is None:
+    if summary.forwardRmse is None or summary.lastPeriodRmse is None:
         return ""
-    errors = {"On later rows": facts["forwardRmse"], "Same as last period": facts["lastPeriodRmse"]}
-    caption = (
-        "The error to expect of a forecast, from predicting later training rows by the earlier "
-        f"ones. The time is the column {facts['timeCol']!r}."
-    )
-    return _cards(errors, caption)
+    naive = "Same as last season" if summary.horizon else "Same as last period"
+    errors = {"On later rows": summary.forwardRmse, naive: summary.lastPeriodRmse}
+    return _cards(errors, forecast_text.forward_error(summary._record))
 
 
-def _plot_sections(summary: Summary, facts: Mapping[str, Any]) -> dict[str, str]:
+def _forecast(summary: Summary, figures: list[Any]) -> str:
+    """Return the series in words, their figures, and the members of their forecast."""
+    record = summary._record
+    if record.series_cols is None:
+        return ""
+    html = _element("p", forecast_text.series(record))
+    if verdict := forecast_text.last_season(record):
+        html += _element("p", verdict, "warning")
+    html += _gallery(figures, _FORECAST_EXPLANATION)
+    rows = [
+        [member["name"], _format_cell(member["forwardRmse"]), f"{member['forwardWeight']:.0%}"]
+        for member in forecast_text.forecast_members(record)
+    ]
+    if rows:
+        html += _caption("The forecast is a blend. Each weight is a mean over the steps ahead.")
+        html += _table(["Member", "Backtest RMSE", "Weight"], rows, css_class="members")
+    return html
+
+
+def _plot_sections(
+    figures: dict[str, Any] | None, summary: Summary, facts: Mapping[str, Any]
+) -> dict[str, str]:
     """Return the sections of figures, by heading."""
-    try:
-        figures: dict[str, Any] = summary.plots()
-    except ModuleNotFoundError:
+    if figures is None:
         return {"Plots": _caption("Install matplotlib to see the plots.")}
+    caveat = " These are not forecasts." if summary.horizon else ""
     effect_figures = _pop_figures(figures, "importance", "effect of")
     error_figures = _pop_figures(figures, "error ", "predictions", "residuals")
     interval_figures = _pop_figures(figures, "intervals")
@@ -112,8 +139,10 @@ def _plot_sections(summary: Summary, facts: Mapping[str, Any]) -> dict[str, str]
             "Each curve is the mean prediction as one column changes and the others stay. It shows "
             "what the model has learned, which need not be a cause.",
         ),
-        "Where the error is": _gallery(error_figures, "On held-out training rows."),
-        "Whether the intervals hold": _gallery(interval_figures, _intervals_caption(facts)),
+        "Where the error is": _gallery(error_figures, f"On held-out training rows.{caveat}"),
+        "Whether the intervals hold": _gallery(
+            interval_figures, _intervals_caption(facts) + caveat
+        ),
         "Tuning": _gallery(tuning_figures, "The scores are those of the paper's mean of fits."),
     }
 
@@ -149,12 +178,14 @@ def _members_table(summary: Summary) -> str:
     if not members:
         return ""
     key_by_heading = {"Held-out RMSE": "heldOutRmse", "Weight": "weight"}
-    if summary.forwardRmse is not None:
+    if summary.horizon:
+        # The members of the series' forecast have a table of their own.
+        members = [member for member in members if member["heldOutRmse"] is not None]
+    elif summary.forwardRmse is not None:
         key_by_heading |= {"Later RMSE": "forwardRmse", "Later weight": "forwardWeight"}
     rows = []
     for member in members:
-        values = [member[key] for key in key_by_heading.values()]
-        cells = ["" if value is None else _format_number(value) for value in values]
+        cells = [_format_cell(member[key]) for key in key_by_heading.values()]
         rows.append([member["name"], *cells])
     return _table(["Member", *key_by_heading], rows, css_class="members")
 
@@ -239,6 +270,10 @@ def _image(figure: Any) -> str:
     title = figure.axes[0].get_title("left")
     png = base64.b64encode(figure._repr_png_()).decode()
     return f'<img alt="{escape(title)}" src="data:image/png;base64,{png}">'
+
+
+def _format_cell(value: float | None) -> str:
+    return "" if value is None else _format_number(value)
 
 
 def _format_number(value: float) -> str:

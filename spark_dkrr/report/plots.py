@@ -12,7 +12,7 @@ from matplotlib.ticker import PercentFormatter
 from spark_dkrr.kernels import Array
 from spark_dkrr.model.model import Model
 from spark_dkrr.model.record import GroupError, Record
-from spark_dkrr.report import tuning_plots
+from spark_dkrr.report import forecast_figures, tuning_plots
 from spark_dkrr.report.axes import (
     BLUE,
     GREY,
@@ -161,7 +161,7 @@ def _intervals_plot(record: Record) -> Axes:
 
 def figures(model: Model) -> dict[str, Figure]:
     """Return every figure that the model has data for, by name, in the order of the report."""
-    plots = {}
+    plots = forecast_figures.forecasts(model)
     ranking = []
     if effects := influence(model):
         ranking = list(effects.importance)

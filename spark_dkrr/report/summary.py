@@ -123,7 +123,9 @@ class Summary:
     )
     timeCol: _Attribute[str | None] = _Attribute("The column that was taken as the row's time.")
     forwardRmse: _Attribute[float | None] = _Attribute(
-        "With a time column: the RMSE to expect on later rows, from a backtest."
+        "With a time column: the RMSE to expect on later rows, from a backtest. With series in "
+        "preset 'accurate', it is over the leads of `errorsByLead`. A refit rescales the earlier "
+        "model's."
     )
     lastPeriodRmse: _Attribute[float | None] = _Attribute(
         "With a time column: the RMSE of predicting the same as in the last period."
@@ -202,7 +204,8 @@ class Summary:
         Returns
         -------
         dict of str to matplotlib.figure.Figure
-            The figures by name, such as "importance", "predictions" and "residuals".
+            The figures by name, such as "importance", "predictions" and "residuals". Those of a
+            forecast of series have names that start with "forecast".
 
         Examples
         --------

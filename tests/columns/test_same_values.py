@@ -20,6 +20,8 @@ from spark_dkrr.job.reading.table import Table
 from spark_dkrr.training.settings import Settings
 
 QUICK = Settings(bandwidth=(30.0,), reg_param=(0.01,))
+#: Only these fields of a recipe may depend on the type that the values came in.
+NO_TYPE = {"stored_as": "", "spelling": []}
 CODED_ONLY = ("day of the month", "turn of the month", "date in the year", "weekday of the month")
 CALENDARS = {
     "monthly": (pd.date_range("2010-01-01", periods=96, freq="MS"), ("time of year",)),
@@ -50,7 +52,7 @@ def encoded(monkeypatch):
         encoding, x = caught.value.args
         (recipe,) = encoding.recipes
         assert_array_equal(encoding.encode([cells_for(recipe, table.a)]), x)
-        return recipe.to_json(), x
+        return recipe.to_json() | NO_TYPE, x
 
     monkeypatch.setattr(arrays, "fit", stop)
     monkeypatch.setattr(arrays, "_CHUNK_ROWS", 400)
@@ -138,7 +140,7 @@ def test_every_kind_is_saved_with_the_same_keys(kind):
     encoding = Encoding((kind("a"),))
     keys = """column kind fill indicator levels decimal date_order shown missing strict coded unit
         zone low high unknown calendar is_time reads_periods number_form period stamp strays since
-        relative follows_time held"""
+        relative follows_time held stored_as spelling"""
     assert list(encoding.to_json()[0]) == keys.split()
     (loaded,) = Encoding.from_json(encoding.to_json()).recipes
     assert type(loaded) is kind
@@ -232,7 +234,7 @@ def test_the_estimator_the_job_and_pandas_agree(session_in_berlin, encoded, monk
     expected, x = encoded(months[:95])
     for recipe in job.schema.encoding.to_json():
         alone = {"is_time": True, "since": [], "follows_time": False, "relative": False}
-        assert recipe | {"column": "a"} | alone == expected
+        assert recipe | {"column": "a"} | alone | NO_TYPE == expected
     features = np.array([row[0] for row in job.frame.collect()])
     is_duration = np.array([feature.is_duration for feature in job.schema.encoding.features])
     assert_array_equal(features[:95, is_duration], 0)
@@ -250,8 +252,12 @@ def test_the_estimator_the_job_and_pandas_agree(session_in_berlin, encoded, monk
     on_spark = estimator.fit(frame)
     local = arrays.fit_frame(table, "y", estimator._settings(), ["shop"])
     job = prepare.for_training(Table(frame), flags.parse([*words, "--categorical", "shop"]))
-    assert on_spark._model.encoding.to_json() == local.encoding.to_json()
-    assert job.schema.encoding.to_json() == local.encoding.to_json()
+    assert on_spark._model.encoding.to_json() == job.schema.encoding.to_json()
+    # pandas has no type for its decimals, so they get the fewest digits that hold them.
+    saved = local.encoding.to_json()
+    saved[2]["stored_as"] = "decimal(5,2)"
+    for recipe, local_recipe in zip(job.schema.encoding.to_json(), saved, strict=True):
+        assert recipe == local_recipe
     assert on_spark._model.record.columns == local.record.columns == job.schema.columns[1:]
     assert on_spark.summary.skippedRows == local.record.skipped_rows == 1
     assert on_spark.summary.heldOutRmse == pytest.approx(local.record.held_out_rmse, rel=1e-9)

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
 import pyarrow as pa
 
 from spark_dkrr.columns import numbers
@@ -31,3 +35,14 @@ class Boolean(Scalar):
     def _parse(self, text: pa.Array) -> Array:
         values = numbers.or_else(numbers.booleans(text), numbers.numbers(text, self.decimal))
         return numbers.without_codes(values, self.missing)
+
+    def with_spelling(self, profile: Profile) -> Self:
+        words = sorted(profile.values, key=lambda word: (profile.values[word], word))
+        commonest = dict(zip(self.values(pa.array(words, pa.string())), words, strict=True))
+        return replace(self, spelling=(commonest.get(0, "false"), commonest.get(1, "true")))
+
+    def write(self, values: Array) -> pa.Array:
+        if not self.spelling:
+            return super().write(values)
+        positions = pa.array((values > 0).astype(np.int64), mask=np.isnan(values))
+        return pa.array(self.spelling, pa.string()).take(positions)

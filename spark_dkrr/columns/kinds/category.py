@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from scipy.special import bdtrc
 
-from spark_dkrr.columns import numbers
+from spark_dkrr.columns import dates, numbers
 from spark_dkrr.columns.categories import LevelIndex, loose_name
 from spark_dkrr.columns.cells import Array
 from spark_dkrr.columns.conventions import ProfiledTable
@@ -114,6 +114,7 @@ class Category(Recipe):
             levels=levels,
             missing=table.options.missing,
             coded=table.coded,
+            zone=column.zone if column.type == "timestamp" else "UTC",
             # Good-Turing: a new row is unknown about as often as a left-out training row would be.
             unknown=1 - recurring_cells / (profile.present + 1),
         )
@@ -147,6 +148,13 @@ class Category(Recipe):
         else:
             codes = np.where(features.any(axis=1), features.argmax(axis=1), -1)
         return [DecodedColumn(self.column, "category", codes, self.follows_time)]
+
+    def write(self, values: Array) -> pa.Array:
+        levels = pa.array(self.levels, pa.string())
+        if self.stored_as == "timestamp":
+            levels = dates.instants(dates.days(levels, "ymd"), self.zone)
+        positions = pa.array(values.astype(np.int64), mask=values < 0)
+        return levels.cast(self.stored_type).take(positions)
 
     def _too_many_unknown(self, counts: Novelty) -> bool:
         """Return whether unknown levels are both much and significantly commoner than expected."""

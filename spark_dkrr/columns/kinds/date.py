@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
-from spark_dkrr.columns import date_numbers, dates, numbers, periods
+from spark_dkrr.columns import date_numbers, date_templates, dates, numbers, periods, storage_types
 from spark_dkrr.columns.calendar import MONTH_PARTS, PARTS, parts_for
 from spark_dkrr.columns.cells import Array
 from spark_dkrr.columns.conventions import ProfiledTable
@@ -30,6 +30,8 @@ _DAY_OR_MONTH_FIRST = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d\d")
 _TWO_DIGIT_YEAR = re.compile(r"\d\d[-/.]\d\d?[-/.]\d\d?($|\D)")
 #: A warning quotes at most this many stray dates.
 _QUOTED_STRAYS = 5
+#: About this many distinct cells show how the dates are written.
+_SPELLING_CELLS = 100
 
 
 def number_form_of(profile: Profile) -> str:
@@ -118,6 +120,16 @@ class Date(Scalar):
             )
         shown = table.known_convention(name, "date") is not None
         return replace(self, date_order=order, shown=shown)
+
+    def with_spelling(self, profile: Profile) -> Self:
+        distinct = sorted(profile.values)
+        cells = pa.array(distinct[:: len(distinct) // _SPELLING_CELLS + 1], pa.string())
+        days = self.values(cells)
+        is_date = np.isfinite(days)
+        template = date_templates.find_template(
+            cells.filter(pa.array(is_date)).to_pylist(), dates.moments(days[is_date]).to_pylist()
+        )
+        return replace(self, spelling=(template,)) if template else self
 
     def _as_written(self, profile: Profile) -> Reading:
         return profile.reading(self.number_form or self.date_order)
@@ -238,6 +250,24 @@ class Date(Scalar):
         if self.relative:
             features[:, 0] = durations.pop(0)
         return np.column_stack([features, *durations])
+
+    def write(self, values: Array) -> pa.Array:
+        if self.number_form:
+            whole_numbers = date_numbers.write(values, self.number_form, self.zone)
+            return storage_types.cast_numbers(whole_numbers, self.stored_type)
+        if self.stored_as == "timestamp":
+            return dates.instants(values, self.zone).cast(self.stored_type)
+        moments = dates.moments(values)
+        if not pa.types.is_string(self.stored_type):
+            return moments.cast(self.stored_type, safe=False)
+        for template in self.spelling:
+            cells = [m and date_templates.write(template, m) for m in moments.to_pylist()]
+            text = pa.array(cells, pa.string())
+            # The template may not fit every date, as one with no time of day does not.
+            if np.array_equal(self.known(self.values(text)), self.known(values), equal_nan=True):
+                return text
+        cells = [m and str(m).removesuffix(" 00:00:00") for m in moments.to_pylist()]
+        return pa.array(cells, pa.string())
 
     def examine(self, values: Array, cells: pa.Array | None = None) -> Novelty:
         return super().examine(self.known(values), cells)

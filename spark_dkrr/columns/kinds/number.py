@@ -6,6 +6,7 @@ import re
 from dataclasses import replace
 from typing import Self
 
+import numpy as np
 import pyarrow as pa
 
 from spark_dkrr.columns import numbers, units
@@ -102,6 +103,13 @@ class Number(Scalar):
             with_other_mark = numbers.numbers(text, numbers.other_mark(self.decimal))
             values = numbers.or_else(values, with_other_mark)
         return numbers.without_codes(values, self.missing)
+
+    def write(self, values: Array) -> pa.Array:
+        if not pa.types.is_string(self.stored_type):
+            return super().write(values)
+        digits = [np.format_float_positional(value, trim="-") for value in values]
+        cells = [number.replace(".", self.decimal) for number in digits]
+        return pa.array(cells, pa.string(), mask=np.isnan(values))
 
     def _expected_cell(self) -> str:
         return f"number in {self.unit}" if self.unit else "number"

@@ -9,10 +9,11 @@ from typing import ClassVar, Self
 import numpy as np
 import pyarrow as pa
 
-from spark_dkrr.columns import numbers
+from spark_dkrr.columns import numbers, storage_types
 from spark_dkrr.columns.cells import Array, as_numpy
 from spark_dkrr.columns.conventions import ProfiledTable
 from spark_dkrr.columns.feature import Feature
+from spark_dkrr.columns.frames import cells_for
 from spark_dkrr.columns.profile import Profile, Reading
 from spark_dkrr.columns.recipe import DecodedColumn, Learned, Recipe
 from spark_dkrr.columns.spec import ColumnSpec, ColumnType
@@ -111,3 +112,16 @@ class Scalar(Recipe):
         kind = "date" if self.is_date and not self.relative else "number"
         moves_with_time = self.is_date or self.is_time or self.follows_time
         return [DecodedColumn(self.column, kind, values, moves_with_time)]
+
+    def write(self, values: Array) -> pa.Array:
+        return storage_types.cast_numbers(pa.array(values, from_pandas=True), self.stored_type)
+
+    def restore(self, features: Array) -> pa.Array:
+        (column,) = self.decode(features)
+        values = column.values
+        if self.fill and not (self.indicator or self.strict):
+            # With no flag, a missing value shows only as a mean that the column could not hold.
+            mean = np.array(self.fill)
+            if self.known(self.values(cells_for(self, self.write(mean))))[0] != mean[0]:
+                values = np.where(values == mean[0], np.nan, values)
+        return self.write(values)

@@ -34,3 +34,6 @@ class Unused(Recipe):
 
     def decode(self, features: Array) -> list[DecodedColumn]:
         return []
+
+    def write(self, values: Array) -> pa.Array:
+        return pa.nulls(len(values))

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from spark_dkrr.columns import numbers
-from spark_dkrr.columns.cells import MAX_FEATURES, Array, as_mask, as_matrix, list_lengths
+from spark_dkrr.columns.cells import MAX_FEATURES, Array, as_lists, as_mask, as_matrix, list_lengths
 from spark_dkrr.columns.conventions import ProfiledTable, Remedies
 from spark_dkrr.columns.feature import Feature
 from spark_dkrr.columns.recipe import DecodedColumn, Learned, LeftOut, Recipe
@@ -96,6 +96,12 @@ class Vector(Recipe):
             DecodedColumn(element.name, "number", features[:, index])
             for index, element in enumerate(elements)
         ]
+
+    def write(self, values: Array) -> pa.Array:
+        return as_lists(values)
+
+    def restore(self, features: Array) -> pa.Array:
+        return self.write(features)
 
     def _place_of(self, element: int) -> str:
         return f"Column {self.column!r}, at {self.features()[element].name}"
