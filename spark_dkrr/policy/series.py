@@ -121,7 +121,8 @@ MIN_HALF_LIFE = 48
 MIN_AMPLITUDE = 1e-12
 #: The size of a series of zeros. It is far below any label, and its square is still a double.
 MIN_SIZE = 1e-100
-#: What is added to a recent level, in the series' size, so that a level of zero can divide.
+#: What is added to a recent level, in the series' size, so that a level of zero can divide. Saved
+#: models depend on it, and on `MAX_LOG_FORECAST` and `FORECAST_FLOOR`.
 MIN_LEVEL = 0.02
 
 #: The logarithm is that of the label over its series' size, plus this. Tried, 0.1 to 0.3: 0.4%.

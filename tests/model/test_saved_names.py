@@ -8,7 +8,23 @@ from spark_dkrr.ensemble.presets import PRESETS
 from spark_dkrr.model import graph  # noqa: F401  It imports every part.
 from spark_dkrr.parts import SAVED_NAMES, saved_as
 
+SERIES_FIELDS = {
+    "AcrossSeries": "low high centre scale slopes kernel centres coefficients",
+    "BySeries": "index states members regression end weights intervals horizon otherwise",
+    "CalendarEffect": "feature cycle effects",
+    "Covariates": "parts",
+    "History": "length spans seasons cycles level_spans neighbours",
+    "LeadWeights": "leads weights",
+    "SeriesIndex": "step time_feature end constant_features key_places constants is_live is_open",
+    "SeriesIntervals": "powers borders quantiles",
+    "SeriesMembers": "kernel history covariates log_shift is_nonnegative correction",
+    "SeriesStates": "size last_step level zero_share recent_effect has_stopped has_shifted noise "
+    "growth last_season history coefficients slopes log_coefficients log_slopes smearing",
+    "Step": "length is_date months start stamp stamp_month",
+    "TimeKernel": "seasons month rates",
+}
 FIELDS = {
+    **SERIES_FIELDS,
     "Atlas": "space stretch sites centres radii bounds members sharpness blended floor",
     "Basis": "feature kind knots levels",
     "Blend": "members weights",
