@@ -235,6 +235,8 @@ MAX_BAND_PAIRS = 15_000
 #: any small table. It has one slow level for all series, and on large tables of many it has had 1.3
 #: times the error of boosted trees on lags.
 MAX_SERIES_FOR_REGRESSION = 30
+#: It has no say below this share of the series' root mean square size. Saved models depend on it.
+MIN_SIZE_FOR_REGRESSION = 0.05
 #: It needs this many rows before each window.
 MIN_REGRESSION_ROWS = 8
 #: In choosing weights, a series' scale counts as at least this share of the mean one.

@@ -11,9 +11,11 @@ from spark_dkrr.forecast.parts import with_time_held
 from spark_dkrr.kernels import Array
 from spark_dkrr.linalg.tiles import spans
 from spark_dkrr.parts import Part, Rows, saved_as
+from spark_dkrr.policy import series as policy
 from spark_dkrr.series.index import SeriesIndex
 from spark_dkrr.series.intervals import SeriesIntervals, Spreads
 from spark_dkrr.series.members import LAST_SEASON, NAMES, SeriesMembers, Targets
+from spark_dkrr.series.panel import known_mean
 from spark_dkrr.series.states import States
 
 # The history's columns copy each series' labels a few times, so rows go in batches of this many.
@@ -38,11 +40,16 @@ def blend(forecasts: Array, weights: LeadWeights, states: States, targets: Targe
     """The weighted mean of the members' forecasts, or 0 for a series that has stopped.
 
     The last season and the regression know nothing of a shift in a series' level. After one, their
-    weight goes to the series' own fit.
+    weight goes to the series' own fit. So does the regression's for a series that is far smaller
+    than the others, which its errors would swamp.
     """
     forecasts = forecasts.copy()
     has_shifted = states.has_shifted[targets.which] == 1
     forecasts[LAST_SEASON:, has_shifted] = forecasts[0, has_shifted]
+    if weights.weights[:, -1].any():
+        typical_size = np.sqrt(known_mean(np.square(states.size)))
+        is_small = states.size[targets.which] < policy.MIN_SIZE_FOR_REGRESSION * typical_size
+        forecasts[-1, is_small] = forecasts[0, is_small]
     blended = np.sum(weights.at(targets.leads(states)) * forecasts, axis=0)
     return np.where(states.has_stopped[targets.which], 0.0, blended)
 

@@ -44,6 +44,6 @@ def test_a_forecast_is_finite_and_near_its_series(name):
     assert model.summary.seriesCols == ["item"]
     errors = np.abs(model.predict(later) - later.y)
     sizes = table.y.abs().groupby(table.item).max()[later.item].to_numpy()
-    assert (errors <= 0.35 * sizes + 1e-6).all()
+    assert (errors <= 0.35 * sizes + 1e-12).all()
     quantiles = model.predictQuantiles(later.assign(time=later.time + pd.Timedelta(days=400)))
     assert np.isfinite(quantiles).all() and (np.diff(quantiles, axis=1) >= 0).all()
