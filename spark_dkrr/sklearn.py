@@ -77,6 +77,9 @@ class KernelRidgeRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         The columns that name a row's series. By default they are found; [] means one series.
     horizon : int, optional
         How many steps ahead series are tuned and tested for. By default it comes from the step.
+    group_col : str or int, optional
+        The column whose equal values mark the rows of one patient, customer or machine. By default
+        groups are found from the data; "" means none.
     handle_invalid : {"impute", "error"}, default "impute"
         Whether a missing or infinite number in `X` is filled in, or is an error.
     kernel : str or list of str, optional
@@ -156,6 +159,7 @@ class KernelRidgeRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         time_col: str | int | None = None,
         series_cols: Sequence[str | int] | None = None,
         horizon: int | None = None,
+        group_col: str | int | None = None,
         handle_invalid: str = "impute",
         kernel: str | Sequence[str] | None = None,
         reg_param: float | Sequence[float] | None = None,
@@ -182,6 +186,7 @@ class KernelRidgeRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.preset = preset
         self.categorical_cols = categorical_cols
         self.time_col = time_col
+        self.group_col = group_col
         self.series_cols = series_cols
         self.horizon = horizon
         self.handle_invalid = handle_invalid
@@ -458,6 +463,8 @@ class KernelRidgeRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
                 parameters[name] = _column_names(getattr(self, name), columns, name)
         if self.time_col is not None and self.time_col != "":
             parameters["time_col"] = _column_name(self.time_col, columns, "time_col")
+        if self.group_col is not None and self.group_col != "":
+            parameters["group_col"] = _column_name(self.group_col, columns, "group_col")
         given = {}
         for spec in SPECS:
             name = snake_case(spec.name)

@@ -75,3 +75,21 @@ def weekly_panel(stores=4, weeks=120, seed=0):
         "item": np.array(["milk", "rice", "tea"])[item],
     }
     return pd.DataFrame({**columns, "sales": level + 30 * promo + random.normal(0, 5, len(week))})
+
+
+def patients(count, seed, visits=8, prefix="p", decimals=1):
+    """Constant age, height and weight, a spread of 10 between patients, and noise of 2."""
+    random = np.random.default_rng(seed)
+    people = pd.DataFrame(
+        {
+            "patient": [f"{prefix}{k}" for k in range(count)],
+            "age": random.uniform(20, 80, count).round(decimals),
+            "height": random.normal(170, 10, count).round(decimals),
+            "weight": random.normal(75, 12, count).round(decimals),
+            "y": random.normal(90, 10, count),
+        }
+    )
+    rows = people.loc[people.index.repeat(visits)].reset_index(drop=True)
+    rows["dose"] = random.uniform(0, 10, len(rows))
+    rows["y"] += 0.3 * rows.age + 0.5 * rows.dose + random.normal(0, 2, len(rows))
+    return rows

@@ -6,7 +6,8 @@ Rows come in Arrow batches with these columns:
   with their lengths in `size`, which is -1 for a null;
 - `y`, the label;
 - perhaps `w` and `v`, the weight and the validation weight;
-- perhaps `key`, the subset, with `no_key` for whether that was null.
+- perhaps `key`, the subset, with `no_key` for whether that was null;
+- perhaps `group`, as text.
 
 Workers drop the faulty rows and count them in a `Tally`. The driver raises errors from its sum.
 """
@@ -15,12 +16,14 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from hashlib import blake2b
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from spark_dkrr.columns.categories import level_name
 from spark_dkrr.columns.cells import MAX_FEATURES, Array, as_mask, as_matrix, as_numpy
 from spark_dkrr.columns.conventions import ProfiledTable
 from spark_dkrr.columns.encoding import Encoding
@@ -40,13 +43,20 @@ _IMPUTE = "set handleInvalid='impute' to have missing numbers filled in"
 
 
 class UsableRows(NamedTuple):
-    """The rows of a batch that a fit can use, with the fields of a `Block`."""
+    """The rows of a batch that a fit can use, with the fields of a `Block`, and their groups."""
 
     x: Array
     y: Array
     w: Array
     v: Array
     key: Array
+    #: A hash of each row's group, or -1 for none. None if the batch has no groups.
+    groups: Array | None
+
+    @property
+    def block_fields(self) -> tuple[Array, Array, Array, Array, Array]:
+        """The arguments of a `Block`."""
+        return self.x, self.y, self.w, self.v, self.key
 
 
 def cells_column(position: int) -> str:
@@ -141,7 +151,22 @@ def _usable(
     tally["positive", "v"] += int((kept & (validation_weights > 0)).sum())
     labels = as_numpy(batch.column("y"))
     keys = _column_or(batch, "key", default_key).astype(np.int64)
-    return UsableRows(x[kept], labels[kept], weights[kept], validation_weights[kept], keys[kept])
+    groups = _group_hashes(batch.column("group"))[kept] if "group" in batch.schema.names else None
+    return UsableRows(
+        x[kept], labels[kept], weights[kept], validation_weights[kept], keys[kept], groups
+    )
+
+
+def _group_hashes(cells: pa.Array) -> Array:
+    """Return a hash of each cell's level that is not negative, or -1 for an empty cell."""
+    encoded = cells.dictionary_encode()
+    hashes = []
+    for cell in encoded.dictionary.to_pylist():
+        name = level_name(cell)
+        digest = blake2b(name.encode(), digest_size=8).digest()
+        hashes.append(-1 if name in ("", "NaN") else int.from_bytes(digest) >> 1)
+    # A null cell takes the last entry.
+    return np.array([*hashes, -1], np.int64)[encoded.indices.fill_null(-1).to_numpy()]
 
 
 def numeric_rows(batch: pa.RecordBatch, default_key: int, tally: Tally) -> UsableRows | None:

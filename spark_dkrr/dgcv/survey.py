@@ -33,6 +33,8 @@ class Chunk(NamedTuple):
     origin: tuple[int, int] = (0, 0)
     #: Counts of whatever the reader wants to report, such as the rows that it skipped.
     tally: Counter[tuple[str, str | int]] | None = None
+    #: If `groupCol` is named: a hash of each row's value there, or -1 for none.
+    groups: Array | None = None
 
     def sortable(self) -> Array:
         """Return the rows' content, followed by a tie-break that orders identical rows."""

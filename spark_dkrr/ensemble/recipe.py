@@ -31,6 +31,18 @@ class Ensemble(NamedTuple):
 
 def fit_ensemble(data: TrainingData, saved: EnsembleSpec | None = None) -> Ensemble:
     """Fit the preset that the settings name; or refit one, with the spec that a model `saved`."""
+    ensemble = fit_members(data, saved)
+    time = data.features.time
+    if not time:
+        return ensemble
+    preset = PRESETS[ensemble.spec["preset"]]
+    forecast = fit_forecast(data, preset, ensemble.members, time, saved)
+    spec = saved or {**ensemble.spec, "forecaster": forecast.params, "series": forecast.series_spec}
+    return ensemble._replace(forecast=forecast, spec=spec)
+
+
+def fit_members(data: TrainingData, saved: EnsembleSpec | None) -> Ensemble:
+    """The ensemble for the training period alone."""
     preset_name = saved["preset"] if saved else data.settings.fitted_preset
     preset = PRESETS[preset_name]
     if saved:
@@ -51,17 +63,13 @@ def fit_ensemble(data: TrainingData, saved: EnsembleSpec | None = None) -> Ensem
     else:
         weights = weights_of(members.fits, data.held_out_rows)
 
-    forecast = None
-    if time := data.features.time:
-        forecast = fit_forecast(data, preset, members, time, saved)
-
     spec = saved or EnsembleSpec(
         preset=preset_name,
         members=_member_specs(owners, members.tuned, weights),
-        forecaster=forecast.params if forecast else None,
-        series=forecast.series_spec if forecast else None,
+        forecaster=None,
+        series=None,
     )
-    return Ensemble(members, weights, blended(members.fits, weights), forecast, spec)
+    return Ensemble(members, weights, blended(members.fits, weights), None, spec)
 
 
 def _saved_variants(saved: EnsembleSpec, member: Member) -> list[TunedMember]:

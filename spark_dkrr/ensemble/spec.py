@@ -17,6 +17,14 @@ class MemberSpec(TypedDict):
     weight: float
 
 
+class GroupSpec(TypedDict):
+    """What tells the groups apart."""
+
+    columns: list[str]
+    #: Whether the one column is `groupCol`. Otherwise they are features that were found.
+    named: bool
+
+
 class EnsembleSpec(TypedDict):
     """Its keys are part of the saved format."""
 
@@ -26,3 +34,5 @@ class EnsembleSpec(TypedDict):
     forecaster: Params | None
     #: None if the table was not series.
     series: NotRequired[SeriesSpec | None]
+    #: None if the rows were not in groups.
+    groups: NotRequired[GroupSpec | None]

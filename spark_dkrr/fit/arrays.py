@@ -67,7 +67,7 @@ def _held_input(
         tally = rows.Tally()
         usable = usable_rows(batch, 0, tally)
         assert usable is not None, "The rows of a matrix have one length."
-        chunks.append(Chunk(Block(*usable), (index, 0), tally))
+        chunks.append(Chunk(Block(*usable.block_fields), (index, 0), tally, usable.groups))
     held = engine.hold(chunks)
     return Input(engine, held, survey(held))
 
@@ -192,6 +192,11 @@ def fit_frame(
     columns, cells = _feature_cells(table, names, [str(name) for name in categorical], time_col)
     cells["y"] = _label_cells(table, label)
     cells |= _role_columns(len(frame), {"w": weights})
+    if settings.group_col:
+        group_col = _find(settings.group_col, table.names, "groupCol")
+        if group_col == label:
+            raise ParameterError(f"groupCol names the label, {label!r}. Name the row's entity.")
+        cells["group"] = frames.as_cells(frames.as_arrow(table.get(group_col)), as_text=True)
     all_rows = pa.RecordBatch.from_pydict(cells)
     batches = [all_rows[span] for span in spans(len(frame), _CHUNK_ROWS)]
     profiles = rows.profile_fitted_rows(columns, batches)

@@ -18,6 +18,7 @@ def find(model: Model, label: str, settings: Settings) -> list[str]:
     return [
         *_unsafe_precision(model.predictor, settings),
         *_no_better_than_a_constant(model.record, label),
+        *_found_groups(model.record, settings),
         *_tight_bound(model.record),
         *_no_better_than_last_period(model.record, settings),
         *_untested_leads(model.record),
@@ -48,6 +49,18 @@ def _no_better_than_a_constant(record: Record, label: str) -> list[str]:
         f"The model is no better than a constant: its held-out RMSE is "
         f"{record.held_out_rmse:.4g}, and that of the mean of {label!r} is {constant:.4g}. Look "
         "for wild labels and misread columns, or add columns that bear on the label."
+    ]
+
+
+def _found_groups(record: Record, settings: Settings) -> list[str]:
+    """The default preset is the paper's estimator, so it says where it departs from that."""
+    if record.group_col is None or settings.group_col or settings.accurate:
+        return []
+    return [
+        f"Rows with the same {record.group_col!r} look like one entity. The RMSE is "
+        f"{record.held_out_rmse:.3g} for a known one and {record.new_group_rmse:.3g} for a new "
+        "one, which gets a fit tuned on whole groups. Name the entity's column in groupCol, or set "
+        "groupCol='' for the paper's estimator on every row."
     ]
 
 

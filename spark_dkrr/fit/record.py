@@ -72,7 +72,7 @@ def build_record(data: TrainingData, ensemble: Ensemble, held_out: HeldOut) -> R
         local_experts=_local_experts(ensemble),
         errors_by_group=errors_by_group(data.encoding, rows.x, held_out),
         histograms=drift.histograms(data.encoding, data.divisions[0].sample),
-        spec=ensemble.spec,
+        spec={**ensemble.spec, "groups": None},
     )
 
 

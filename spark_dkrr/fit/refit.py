@@ -43,6 +43,7 @@ def refit_settings(earlier: Model, settings: Settings) -> Settings:
         standardization=is_accurate or settings.standardization,
         time_col=record.time_col or "",
         series_cols=tuple(series["columns"]) if series else None,
+        group_col=_group_col(record, settings),
         num_subsets=num_subsets,
         validation_rows=mean_policy.REFIT_VALIDATION_ROWS,
         # The spec replaces these. At their defaults, no check refuses them.
@@ -52,6 +53,14 @@ def refit_settings(earlier: Model, settings: Settings) -> Settings:
         criterion=None,
         search="grid",
     )
+
+
+def _group_col(record: Record, settings: Settings) -> str | None:
+    """The one that is set, or else the one that was named for the earlier model."""
+    groups = record.spec.get("groups") if record.spec else None
+    if settings.group_col is None and groups and groups["named"]:
+        return groups["columns"][0]
+    return settings.group_col
 
 
 def _check_series(record: Record, settings: Settings) -> None:

@@ -259,9 +259,14 @@ def for_training(table: Table, options: Namespace, coded: bool = False) -> Prepa
         numbers[subset] = F.when(~F.isnan(numbers[subset]), numbers[subset].cast("long"))
     encoding = Encoding(tuple(schema.encoding.used))
     role_columns = [column.alias(name) for name, column in numbers.items()]
+    role_names = {param: column.name for param, column in roles.items()}
+    if options.groupCol:
+        group = _resolve("--group-col", options.groupCol, list(available))
+        role_names["groupCol"] = group
+        if group not in numbers:
+            role_columns.append(available[group].column.alias(group))
     frame = ColumnEncoder._of(encoding).transform(table.frame).select(FEATURES, *role_columns)
     encoder = ColumnEncoder._of(encoding.for_new_rows())
-    role_names = {param: column.name for param, column in roles.items()}
     return Prepared(encoder, frame, role_names, schema)
 
 

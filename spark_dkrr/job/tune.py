@@ -38,7 +38,7 @@ from spark_dkrr.training.settings import check_positive
 _SUMMARY_VALUES = (
     *("rows", "skippedRows", "kernel", "kernelParameters", "bandwidth", "regParam", "criterion"),
     *("score", "numSubsets", "numValidationSubsets", "degreesOfFreedom", "heldOutRmse"),
-    *("converged", "diagnostics", "localExperts", "compression"),
+    *("groupCol", "newGroupRmse", "converged", "diagnostics", "localExperts", "compression"),
     *("timeCol", "forwardRmse", "lastPeriodRmse", "numCenters", "searchDue"),
     *("seriesCols", "numSeries", "timeStep", "seasons", "horizon"),
 )
@@ -153,6 +153,7 @@ def train(
     if earlier:
         settings = refit_settings(earlier._model, settings)
         options.timeCol = settings.time_col
+        options.groupCol = settings.group_col
         options.seriesCols = settings.series_cols
     training = prepare.for_training(table, options, coded=settings.accurate)
     _log_schema(training)

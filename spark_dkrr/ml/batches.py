@@ -27,14 +27,17 @@ _OTHER_BYTES_PER_ROW = 32
 _NO_ROWS = Block(np.zeros((0, 0)), np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0, np.int64))
 
 
-def _chunk(blocks: list[Block], origin: tuple[int, int], tally: rows.Tally) -> Chunk:
+def _chunk(pieces: list[rows.UsableRows], origin: tuple[int, int], tally: rows.Tally) -> Chunk:
+    blocks = [Block(*piece.block_fields) for piece in pieces]
+    groups = [piece.groups for piece in pieces if piece.groups is not None]
+    all_groups = np.concatenate(groups) if groups else None
     # The unary plus drops the counts that are zero.
-    return Chunk(concatenate(blocks or [_NO_ROWS]), origin, +tally)
+    return Chunk(concatenate(blocks or [_NO_ROWS]), origin, +tally, all_groups)
 
 
-def _can_join(blocks: list[Block], block: Block) -> bool:
+def _can_join(blocks: list[rows.UsableRows], block: rows.UsableRows) -> bool:
     """Return whether a block may be added to those of the open chunk."""
-    size = sum(earlier.x.nbytes + _OTHER_BYTES_PER_ROW * earlier.size for earlier in blocks)
+    size = sum(earlier.x.nbytes + _OTHER_BYTES_PER_ROW * len(earlier.y) for earlier in blocks)
     return blocks[0].x.shape[1] == block.x.shape[1] and size <= _CHUNK_BYTES
 
 
@@ -43,20 +46,19 @@ def to_chunks(
 ) -> Iterator[Chunk]:
     """Gather the usable rows of numeric batches. With `by_partition` a partition is a subset."""
     default_key = partition if by_partition else 0
-    blocks: list[Block] = []
+    blocks: list[rows.UsableRows] = []
     tally = rows.Tally()
     num_chunks = 0
     for batch in batches:
         usable = rows.numeric_rows(batch, default_key, tally)
         if usable is None or not len(usable.y):
             continue
-        block = Block(*usable)
-        if blocks and not _can_join(blocks, block):
+        if blocks and not _can_join(blocks, usable):
             yield _chunk(blocks, (partition, num_chunks), tally)
             blocks = []
             tally = rows.Tally()
             num_chunks += 1
-        blocks.append(block)
+        blocks.append(usable)
     if blocks or any(tally.values()):
         yield _chunk(blocks, (partition, num_chunks), tally)
 
@@ -92,7 +94,5 @@ def encode_chunk(encoding: Encoding, by_partition: bool, partition: int, raw: Ra
     """Encode a raw chunk, and keep its usable rows."""
     default_key = partition if by_partition else 0
     tally = rows.Tally()
-    blocks = [
-        Block(*rows.encoded_rows(encoding, batch, default_key, tally)) for batch in raw.batches
-    ]
-    return _chunk([block for block in blocks if block.size], raw.origin, tally)
+    blocks = [rows.encoded_rows(encoding, batch, default_key, tally) for batch in raw.batches]
+    return _chunk([block for block in blocks if len(block.y)], raw.origin, tally)

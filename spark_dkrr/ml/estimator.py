@@ -205,6 +205,7 @@ class KernelRidgeRegression(
             params = self.copy()._assign(
                 timeCol=settings.time_col, seriesCols=settings.series_cols, preset=settings.preset
             )
+            params._assign(groupCol=settings.group_col)
         params = with_time_and_series(dataset, params)
         engine = engine_for(dataset.sparkSession)
         journal = Journal(engine)

@@ -96,6 +96,10 @@ SPECS = (
          "how many steps ahead series are tuned and tested for; unset, it comes from the step of "
          "time",
          example=28),
+    Spec("groupCol", text, None,
+         "rows with one value belong to one patient, customer or machine; it need not be a "
+         "feature; unset, groups are found; '' for none",
+         example="patient"),
     Spec("labelCol", text, "label", "the numeric column to predict",
          example="price"),
     Spec("predictionCol", text, "prediction", "the column that transform adds",

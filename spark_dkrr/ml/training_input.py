@@ -106,7 +106,7 @@ def _role_names(params: KernelRidgeParams) -> dict[str, str | None]:
 
 
 def _role_columns(frame: DataFrame, params: KernelRidgeParams) -> list[Column]:
-    """Return the label, and any weights and subset, as a batch names them."""
+    """Return the label, and any weights, subset and group, as a batch names them."""
     names = _role_names(params)
     columns = [sources.numeric(frame, params.getLabelCol(), "labelCol").alias("y")]
     for role in ("w", "v"):
@@ -121,6 +121,13 @@ def _role_columns(frame: DataFrame, params: KernelRidgeParams) -> list[Column]:
             )
         columns.append(F.coalesce(column.cast("long"), F.lit(0)).alias("key"))
         columns.append(column.isNull().alias("no_key"))
+    if name := params.getGroupCol():
+        column, field = sources.find(frame, name, "groupCol")
+        if match(name, [params.getLabelCol()]):
+            raise ParameterError(f"groupCol names the label, {name!r}. Name the row's entity.")
+        if sources.Source(column, field.dataType).type == "vector":
+            raise DataError(f"groupCol: column {name!r} must hold one value in each row.")
+        columns.append(column.cast("string").alias("group"))
     return columns
 
 

@@ -13,6 +13,7 @@ from spark_dkrr.linalg.expansion import Expansion
 from spark_dkrr.members.dgcv_mean.fitting import Mean
 from spark_dkrr.members.local.prediction import CellIndex
 from spark_dkrr.model.intervals import Intervals, LaterIntervals, RangeWidening
+from spark_dkrr.model.new_groups import NewGroups
 from spark_dkrr.parts import Part, Rows, parts_of_type, saved_as
 from spark_dkrr.policy import dgcv as policy
 from spark_dkrr.series.index import SeriesIndex
@@ -38,6 +39,8 @@ class Predictor:
     examples: Array | None = None
     #: The table's series, if it had any.
     series_index: SeriesIndex | None = None
+    #: If the rows came in groups: what takes the place of the blend for a new one.
+    new_groups: NewGroups | None = None
 
     @property
     def centre_count(self) -> int:
@@ -55,7 +58,21 @@ class Predictor:
 
     def predict(self, x: Array, dtype: type = np.float64) -> Array:
         """A prediction for each row."""
-        return Rows(x, dtype).of(self.blend) if len(x) else np.zeros(0)
+        return self._predictions(Rows(x, dtype)) if len(x) else np.zeros(0)
+
+    def _predictions(self, rows: Rows) -> Array:
+        if self.new_groups and (is_new := self._is_of_new_group(rows.x)).any():
+            of_new = rows.of(self.new_groups.prediction)
+            return of_new if is_new.all() else np.where(is_new, of_new, rows.of(self.blend))
+        return rows.of(self.blend)
+
+    def _is_of_new_group(self, x: Array) -> Array:
+        """A model of series has its own forecast for all later rows."""
+        assert self.new_groups
+        is_new = self.new_groups.is_new(x)
+        if isinstance(self.blend, SeriesForecast) and (later := self.later_intervals):
+            is_new &= x[:, later.feature] <= later.end
+        return is_new
 
     def interval(self, x: Array, coverage: float, dtype: type = np.float64) -> Array:
         """Three rows: the predictions, the lower ends and the upper ends."""
@@ -66,7 +83,7 @@ class Predictor:
     ) -> Array:
         """Rows: the predictions, the ends of the interval if one is asked for, the quantiles."""
         rows = Rows(x, dtype)
-        predictions = rows.of(self.blend)
+        predictions = self._predictions(rows)
         for_interval = [] if coverage is None else [-coverage, coverage]
         signed_coverages = np.concatenate([for_interval, 2 * np.array(probabilities) - 1])
         if not len(signed_coverages):
@@ -89,6 +106,11 @@ class Predictor:
             scales = scales * later.growth(rows.horizon)
             later_ends = later.ends(predictions, scales, signed_coverages, self.intervals)
             ends = np.where(rows.horizon, later_ends, ends)
+        if self.new_groups:
+            offsets = self.new_groups.offsets(predictions, signed_coverages)
+            # A later row keeps the interval of its horizon, if that is the wider.
+            is_wider = np.greater(rows.horizon, 0) & (abs(ends - predictions) > abs(offsets))
+            ends = np.where(self._is_of_new_group(x) & ~is_wider, predictions + offsets, ends)
         if self.range_widening:
             ends = ends + self.range_widening.of(x, signed_coverages)
         if isinstance(self.blend, SeriesForecast):

@@ -166,6 +166,8 @@ class Record:
     feature_relevance: list[float] | None = None
     local_experts: LocalExperts | None = None
     members: list[MemberScore] | None = None
+    group_col: str | None = None
+    new_group_rmse: float | None = None
     time_col: str | None = None
     forward_rmse: float | None = None
     last_period_rmse: float | None = None

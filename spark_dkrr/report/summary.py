@@ -121,6 +121,14 @@ class Summary:
         "Unless the model is the paper's mean alone: a frame with a row for each member: name, "
         "heldOutRmse, weight, forwardRmse and forwardWeight."
     )
+    groupCol: _Attribute[str | None] = _Attribute(
+        "If the rows come in groups: the column that names one. For groups that were found with "
+        "no ID, it is the columns that recur together, joined by commas."
+    )
+    newGroupRmse: _Attribute[float | None] = _Attribute(
+        "With groups: the RMSE to expect in a new one, from holding out whole groups. "
+        "`heldOutRmse` is then for new rows of known groups."
+    )
     timeCol: _Attribute[str | None] = _Attribute("The column that was taken as the row's time.")
     forwardRmse: _Attribute[float | None] = _Attribute(
         "With a time column: the RMSE to expect on later rows, from a backtest. With series in "
@@ -233,6 +241,8 @@ class Summary:
             "degrees of freedom": f"{self.degreesOfFreedom:,.1f}",
             "held-out RMSE": f"{self.heldOutRmse:.5g}",
         }
+        if self.newGroupRmse is not None:
+            lines["new-group RMSE"] = f"{self.newGroupRmse:.5g} for a new {self.groupCol!r}"
         if self.seriesCols is not None:
             names = f" by {', '.join(self.seriesCols)}" if self.seriesCols else ""
             seasons = ", ".join(map(str, self.seasons or ())) or "none"

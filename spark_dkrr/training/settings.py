@@ -62,6 +62,8 @@ class Settings:
     #: None finds them in the data, and () is one series.
     series_cols: tuple[str, ...] | None = None
     horizon: int | None = None
+    #: None finds the groups in the data, and "" is none.
+    group_col: str | None = None
     kernel: tuple[str, ...] = ("gaussian",)
     reg_param: Grid = None
     bandwidth: Grid = None

@@ -1,13 +1,15 @@
-"""The ways in which rows are held out: singly, by fold, and forward in time.
+"""The ways in which rows are held out: singly, by fold, by group, and forward in time.
 
 - The held-out rows are those at a table's first positions. They stay in the fit. A kernel predicts
   each by exact leave-one-out, and the effects predict it from a fit without its fold.
+- Where rows come in groups, the fit for new ones is tuned on folds of whole groups.
 - A backtest fits the rows up to a time, and predicts the next ones.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ from spark_dkrr.dgcv.subsets import Subsets
 from spark_dkrr.kernels import Array
 from spark_dkrr.linalg.block import Block, is_replicated, row_keys
 from spark_dkrr.linalg.shuffle import fingerprints
+from spark_dkrr.policy import groups as groups_policy
 from spark_dkrr.policy import validation as policy
 
 #: A function that gives the fold of each row.
@@ -62,6 +65,38 @@ def fold_rule(sample: Block) -> FoldRule:
     if is_replicated(sample.x[first], counts):
         return _fold_by_content
     return _fold_by_position
+
+
+class GroupFolds(NamedTuple):
+    """Folds of whole groups. A group is a hash, and the sampled ones are dealt out in turn."""
+
+    #: The sampled groups, ascending.
+    sampled: Array
+
+    @staticmethod
+    def of(sampled_groups: Array) -> GroupFolds:
+        """From the group of each sampled row."""
+        return GroupFolds(np.unique(sampled_groups))
+
+    def fold_of(self, groups: Array) -> Array:
+        """The fold of each sampled group."""
+        return np.searchsorted(self.sampled, groups) % policy.FOLDS
+
+    def refit_of(self, groups: Array) -> Array:
+        """Which refit of the preset leaves each group out. None leaves out one not sampled: -1."""
+        is_sampled = np.isin(groups, self.sampled)
+        return np.where(is_sampled, self.fold_of(groups) % self._refit_folds, -1)
+
+    @property
+    def refits(self) -> range:
+        """The refits that are run: as few as hold out enough groups."""
+        wanted = ceil(groups_policy.HELD_OUT_GROUPS * self._refit_folds / len(self.sampled))
+        return range(min(wanted, self._refit_folds))
+
+    @property
+    def _refit_folds(self) -> int:
+        one_is_enough = len(self.sampled) >= policy.FOLDS * groups_policy.HELD_OUT_GROUPS
+        return policy.FOLDS if one_is_enough else groups_policy.FEW_FOLDS
 
 
 class BacktestFold(NamedTuple):
