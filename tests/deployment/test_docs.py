@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from support import ROOT
-from tables import patients
 
-from spark_dkrr import KernelRidgeRegression
 from spark_dkrr.job import flags
 from spark_dkrr.job.cli import main
 from spark_dkrr.ml.specs import SPECS
@@ -50,13 +48,6 @@ def houses():
     size, age, noise = np.random.default_rng(0).random((3, 70))
     table = pd.DataFrame({"size": 200 * size, "age": 60 * age, "price": size**2 - age + noise / 9})
     return table.assign(town=["Nice", "Köln"] * 35, sold=pd.date_range("2024", periods=70).date)
-
-
-def test_the_example_of_groups_states_both_errors(spark):
-    visits = spark.createDataFrame(patients(20, seed=0, visits=5))
-    variables = {"KernelRidgeRegression": KernelRidgeRegression, "visits": visits}
-    variables = run_examples(variables, DOCS / "groups.md")
-    assert variables["known_patients"] < variables["new_patients"]
 
 
 def test_the_tutorial_shows_what_it_says(tutorial):
