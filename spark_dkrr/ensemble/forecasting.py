@@ -76,7 +76,14 @@ def _sample(data: TrainingData, time: TimeAxis, saved: EnsembleSpec | None) -> S
     if not saved:
         return sample_series(data, time, data.settings.series_cols, data.settings.horizon)
     spec = saved.get("series")
-    return sample_series(data, time, spec["columns"], spec["horizon"]) if spec else None
+    if spec:
+        return sample_series(data, time, spec["columns"], spec["horizon"])
+    if data.settings.series_cols is not None or data.settings.horizon:
+        data.journal.warnings.append(
+            "The earlier model has no series, so this refit does not use seriesCols or horizon. "
+            "Fit without the earlier model."
+        )
+    return None
 
 
 def _regression(

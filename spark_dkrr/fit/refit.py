@@ -68,10 +68,9 @@ def _check_series(record: Record, settings: Settings) -> None:
     assert record.spec is not None
     spec = record.spec.get("series")
     remedy = "Leave it unset, or fit without the earlier model."
-    if settings.series_cols is not None:
-        before = spec["columns"] if spec else None
-        names = {match(name, before or ()) for name in settings.series_cols}
-        if before is None or names != set(before):
+    if spec and settings.series_cols is not None:
+        before = spec["columns"]
+        if {match(name, before) for name in settings.series_cols} != set(before):
             now = list(settings.series_cols)
             raise DataError(f"seriesCols is {now}, but the earlier model's was {before}. {remedy}")
     if spec and settings.horizon not in (None, spec["horizon"]):

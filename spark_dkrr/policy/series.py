@@ -174,9 +174,12 @@ MIN_SERIES_IN_A_GROUP = 2
 #: A day's event is its difference from the median of this many days around it.
 LOCAL_DAYS = 29
 #: An event has no effect below this z-score, since hundreds of days are tried.
-EVENT_Z_SCORE = 3.0
+EVENT_Z_SCORE = 4.0
 #: The time of year has this many harmonics, which can follow a change within three weeks.
 YEAR_HARMONICS = 10
+#: It has no effect unless its power is this many times that of the years' disagreement. With 20
+#: coefficients from two years, noise reaches that one time in a hundred.
+YEAR_F_RATIO = 3.0
 
 # The fit across the series. Tried, without it: about 1% worse.
 

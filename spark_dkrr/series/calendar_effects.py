@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from spark_dkrr.columns.calendar import PARTS, YEAR
+from spark_dkrr.columns.calendar import PARTS, YEAR, month_start, months_of
 from spark_dkrr.kernels import Array
 from spark_dkrr.parts import Rows, saved_as
 from spark_dkrr.policy import series as policy
@@ -20,7 +20,11 @@ from spark_dkrr.series.panel import known_mean
 
 _DAYS_IN_YEAR = 365
 _MAX_LEVELS = max(part.levels for part in PARTS.values())
-_BACKFITTING_ROUNDS = 3
+
+
+def _days_left_in_the_month(days: Array) -> Array:
+    days_left: Array = month_start(months_of(days) + 1) - np.floor(days) - 1
+    return days_left
 
 
 def _day_of_the_year(days: Array) -> Array:
@@ -31,6 +35,7 @@ def _day_of_the_year(days: Array) -> Array:
 CYCLES: dict[str, Callable[[Array], Array]] = {
     "weekday": PARTS["weekday"].of,
     "day of the month": PARTS["day of the month"].of,
+    "days left in the month": _days_left_in_the_month,
     "turn of the month": PARTS["turn of the month"].of,
     "date in the year": PARTS["date in the year"].of,
     "weekday of the month": PARTS["weekday of the month"].of,
@@ -73,27 +78,42 @@ def calendar_effects(
 
 
 def _event_effects(days: Array, deviations: Array) -> dict[str, Array]:
-    """For each cycle, the mean deviation at each level, shrunk to zero unless it is clear.
+    """A table of effects for each cycle.
 
-    effect = mean × max(0, 1 - z² se² / mean²), which is the non-negative garrote.
+    The cycles overlap: the 31st is a last day too. So the one that explains most goes first, and
+    the others get what it leaves.
     """
-    levels = {name: CYCLES[name](days).astype(np.int64) for name in _EVENTS}
-    tables = {name: np.zeros(_MAX_LEVELS) for name in _EVENTS}
-    residuals = deviations.copy()
-    for name in _EVENTS * _BACKFITTING_ROUNDS:
-        level = levels[name]
-        residuals += tables[name][level]
-        counts = np.bincount(level, minlength=_MAX_LEVELS)
-        means = np.bincount(level, residuals, _MAX_LEVELS) / counts.clip(1)
-        squares = np.square(residuals - means[level])
-        own_variances = np.bincount(level, squares, _MAX_LEVELS) / (counts - 1).clip(1)
-        pooled_variance = squares.sum() / max(1, len(level) - np.count_nonzero(counts))
-        squared_errors = np.maximum(own_variances, pooled_variance) / counts.clip(1)
-        shrinkage = policy.EVENT_Z_SCORE**2 * squared_errors / np.maximum(means**2, 1e-300)
-        # What has happened once is not known to recur.
-        tables[name] = means * (1 - shrinkage).clip(0) * (counts > 1)
-        residuals -= tables[name][level]
+    remaining = {name: CYCLES[name](days).astype(np.int64) for name in _EVENTS}
+    tables = {}
+    while remaining:
+        candidates = {name: _clear_effects(level, deviations) for name, level in remaining.items()}
+        losses = {}
+        for name, table in candidates.items():
+            mean_square = np.mean(np.square(deviations - table[remaining[name]]))
+            # As in an information criterion, each effect must pay for itself.
+            penalty = policy.EVENT_Z_SCORE**2 * np.count_nonzero(table) / len(days)
+            losses[name] = mean_square * np.exp(penalty)
+        best = min(losses, key=lambda name: losses[name])
+        tables[best] = candidates[best]
+        deviations = deviations - tables[best][remaining.pop(best)]
     return tables
+
+
+def _clear_effects(levels: Array, deviations: Array) -> Array:
+    """The mean deviation at each level if its z-score is high, and otherwise zero.
+
+    To shrink a doubtful effect would not do, since the covariate's slope would restore it.
+    """
+    counts = np.bincount(levels, minlength=_MAX_LEVELS)
+    means = np.bincount(levels, deviations, _MAX_LEVELS) / counts.clip(1)
+    squares = np.square(deviations - means[levels])
+    own_variances = np.bincount(levels, squares, _MAX_LEVELS) / (counts - 1).clip(1)
+    pooled_variance = squares.sum() / max(1, len(levels) - np.count_nonzero(counts))
+    squared_errors = np.maximum(own_variances, pooled_variance) / counts.clip(1)
+    is_clear = np.square(means) > policy.EVENT_Z_SCORE**2 * squared_errors
+    # What has happened once is not known to recur.
+    effects: Array = means * is_clear * (counts > 1)
+    return effects
 
 
 def _yearly_effects(days: Array, values: Array) -> Array:
@@ -115,6 +135,8 @@ def _yearly_effects(days: Array, values: Array) -> Array:
     coefficients = np.reshape(by_year, (len(years), 2, -1))
     means = coefficients.mean(axis=0)
     squared_errors = coefficients.var(axis=0, ddof=1).sum(axis=0) / len(years)
+    if np.square(means).sum() < policy.YEAR_F_RATIO * squared_errors.sum():
+        return np.zeros(_DAYS_IN_YEAR)
     shrinkage = squared_errors / np.maximum(np.square(means).sum(axis=0), 1e-300)
     effects: Array = (
         _waves(np.arange(_DAYS_IN_YEAR) + 0.5) @ (means * (1 - shrinkage).clip(0)).ravel()

@@ -186,7 +186,7 @@ def _features_by_column(encoding: Encoding, time: TimeAxis) -> dict[str, list[in
     features_of: dict[str, list[int]] = {}
     for j in range(len(encoding.features)):
         recipe = encoding.recipe_of(j)
-        if not (recipe is time_recipe or recipe.is_vector):
+        if not (recipe is time_recipe or recipe.is_vector or encoding.features[j].is_duration):
             features_of.setdefault(recipe.column, []).append(j)
     return features_of
 
@@ -202,13 +202,16 @@ def _feature_column(name: str, available: Sequence[str]) -> str:
 
 
 def _candidates(data: TrainingData, features_of: dict[str, list[int]]) -> list[str]:
-    """The columns to try, and to prefer in a tie: categories, then whole numbers, then the rest."""
+    """The columns to try, and to prefer in a tie: full categories, whole numbers, the rest."""
+    x = data.sampled_rows.x
 
     def rank(name: str) -> int:
         first = features_of[name][0]
-        if data.encoding.from_category[first]:
-            return 0
-        return 2 if (data.sampled_rows.x[:, first] % 1).any() else 1
+        recipe = data.encoding.recipe_of(first)
+        if recipe.is_category:
+            (column,) = recipe.decode(x[:, features_of[name]])
+            return 0 if column.is_known.all() else 2
+        return 2 if (x[:, first] % 1).any() else 1
 
     return sorted(features_of, key=rank)[: policy.MAX_CANDIDATE_COLUMNS]
 

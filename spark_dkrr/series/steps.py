@@ -17,6 +17,7 @@ _UNITS = {"week": WEEK, "day": 1, "hour": 1 / 24, "minute": 1 / 1440, "second": 
 _UNITS_OF_MONTHS = {"year": 12, "quarter": 3, "month": 1}
 # Times are doubles, whose rounding must not move a row to the step before.
 _ROUNDING = 1e-6
+_LAST_DAY = 30
 
 
 @saved_as("Step")
@@ -35,25 +36,38 @@ class Step:
     #: `stamp_month`, and a negative `stamp` counts back from that month's end.
     stamp: float = 0.0
     stamp_month: int = 0
+    #: For several steps in a month, such as the 1st and the 15th: their days, counted from 0.
+    days: tuple[float, ...] = ()
 
     def number_of(self, times: Array) -> Array:
         """The period that holds each time."""
+        if self.days:
+            month = months_of(times)
+            day = _day_in_the_month(times)
+            return month * len(self.days) + np.searchsorted(self.days, day, "right") - 1
         if self.months:
             return months_of(times) // self.months
         return np.floor((times - self.start) / self.length + _ROUNDING).astype(np.int64)
 
     def time_of(self, numbers: Array) -> Array:
         """The time that a row of each period has."""
+        if self.days:
+            month, place = np.divmod(numbers, len(self.days))
+            return _within(month, np.array(self.days)[place])
         if not self.months:
             return self.start + self.length * numbers + self.stamp
         month = numbers * self.months + self.stamp_month
-        return month_start(month + (self.stamp < 0)) + self.stamp
+        if self.stamp < 0:
+            return month_start(month + 1) + self.stamp
+        return _within(month, np.full(len(month), self.stamp))
 
     @property
     def name(self) -> str:
         """Such as "week", "30 minutes", or "1" for a time that is a number."""
         if not self.is_date:
             return f"{self.length:g}"
+        if self.days:
+            return f"1/{len(self.days)} month"
         units = _UNITS_OF_MONTHS if self.months else _UNITS
         for unit, size in units.items():
             count = (self.months or self.length) / size
@@ -78,6 +92,8 @@ class Step:
         """Those of an hour, a day, a week and a year that are a whole number of steps."""
         if not self.is_date:
             return []
+        if self.days:
+            return [MONTHS * len(self.days)]
         counts = [cycle / self.length for cycle in (_UNITS["hour"], 1, WEEK)]
         # With few steps in an hour, the day's season has the hour's pattern in it.
         if counts[1] <= policy.MAX_SEASON:
@@ -92,6 +108,20 @@ class Step:
         if not self.is_date:
             return policy.HORIZON_OF_NUMBERS
         return next(steps for days, steps in policy.HORIZONS if self.length < days)
+
+
+def _within(months: Array, days: Array) -> Array:
+    """The time that many days into each month, or on its last day if the month is shorter."""
+    starts = month_start(months)
+    times: Array = np.minimum(starts + days, month_start(months + 1) - 1 + days % 1)
+    return times
+
+
+def _day_in_the_month(times: Array) -> Array:
+    """Counted from 0. The last day counts as the 31st in every month."""
+    month = months_of(times)
+    is_last = np.floor(times) == month_start(month + 1) - 1
+    return np.where(is_last, _LAST_DAY, np.floor(times) - month_start(month))
 
 
 def _is_whole(count: float) -> bool:
@@ -113,13 +143,16 @@ def find_step(gaps: Array, times: Array, is_date: bool) -> Step:
     """The step of series with these gaps. `times` are distinct times of the table, ascending."""
     near = usual_gaps(gaps)
     median = float(np.median(near))
-    # The median keeps an exact step exact. Rows on the 1st and the 15th need the mean.
+    # The median keeps an exact step exact. Times that vary a little need the mean.
     is_exact = np.mean(np.isclose(near, median)) > policy.EXACT_GAP_SHARE
     length = median if is_exact else float(near.mean())
     last = float(times[-1])
     if is_date:
         if step := _step_of_months(length, times):
             return step
+        days = np.unique(_day_in_the_month(times))
+        if length > WEEK + 1 and len(days) == round(MONTH / length) > 1:
+            return Step(MONTH / len(days), True, days=tuple(days.tolist()))
         length = _in_whole_units(length)
     is_whole_days = is_date and length in (1, WEEK) and not (times % 1).any()
     if not is_whole_days:
@@ -146,7 +179,7 @@ def _step_of_months(length: float, times: Array) -> Step | None:
     month = months_of(times)
     from_start = times - month_start(month)
     from_end = times - month_start(month + 1)
-    stamps = min(from_start, from_end, key=np.ptp)
+    stamps = min(from_start, from_end, key=np.std)
     # Four weeks, or thirteen, are nearly whole months too, but drift through the calendar.
     is_fixed_length = len(times) > 2 and np.ptp(np.diff(times)) == 0 and np.ptp(stamps) > 0
     if is_fixed_length and months < MONTHS:

@@ -20,7 +20,7 @@ SERIES_FIELDS = {
     "SeriesMembers": "kernel history covariates log_shift is_nonnegative correction",
     "SeriesStates": "size last_step level zero_share recent_effect has_stopped has_shifted noise "
     "growth last_season history coefficients slopes log_coefficients log_slopes smearing",
-    "Step": "length is_date months start stamp stamp_month",
+    "Step": "length is_date months start stamp stamp_month days",
     "TimeKernel": "seasons month rates",
 }
 FIELDS = {

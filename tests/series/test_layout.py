@@ -35,6 +35,8 @@ STEPS = [
     (OFFSETS.Week(weekday=4), 120, "week", [52], 13),
     (OFFSETS.Week(2), 80, "2 weeks", [26], 13),
     (OFFSETS.Week(4), 70, "4 weeks", [13], 12),
+    (OFFSETS.SemiMonthBegin(), 70, "1/2 month", [24], 13),
+    (OFFSETS.SemiMonthEnd(), 70, "1/2 month", [24], 13),
     (OFFSETS.MonthBegin(), 70, "month", [12], 12),
     (OFFSETS.MonthEnd(), 70, "month", [12], 12),
     (OFFSETS.QuarterEnd(), 50, "quarter", [4], 8),
@@ -55,6 +57,20 @@ def test_the_step_gives_the_seasons_the_horizon_and_the_next_times(
     found = index_of(table).next_times(10)
     days = (times[count:] - pd.Timestamp(0)) / pd.Timedelta(days=1)
     assert len(found) >= 6 and found == pytest.approx(days[: len(found)], abs=1e-6)
+
+
+def test_the_29th_stays_in_february():
+    months = [pd.Timestamp("2019-01-29") + pd.DateOffset(months=k) for k in range(51)]
+    found = index_of(panel(pd.DatetimeIndex(months[:48]), noise(48))).next_times(3)
+    assert pd.to_datetime(found, unit="D").tolist() == months[48:]
+
+
+def test_a_date_can_name_a_series_and_a_full_column_is_preferred():
+    cohorts = pd.to_datetime(["2019-03-01", "2019-08-01", "2020-01-01"])
+    table = panel(WEEKS, noise(3, 70), cohort=cohorts)
+    assert sample_of(table, seriesCols=["cohort"]).panel.series_count == 3
+    table = panel(WEEKS, noise(3, 70), manager=["Ada", "Bo", None], shop=[1, 2, 3])
+    assert sample_of(table).layout.columns == ["shop"]
 
 
 def test_readings_that_come_a_little_early_or_late_keep_their_step():

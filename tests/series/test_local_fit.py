@@ -1,12 +1,15 @@
 """The fits in time, against dense Gaussian-process formulas."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import softmax
 
+from spark_dkrr.parts import Rows
 from spark_dkrr.policy import series as policy
 from spark_dkrr.series import slopes
+from spark_dkrr.series.calendar_effects import calendar_effects
 from spark_dkrr.series.history import History
 from spark_dkrr.series.local_fit import Mixture, local_states, tune_mixture
 from spark_dkrr.series.shifts import level_shifts
@@ -141,6 +144,24 @@ def test_a_clear_shift_is_found_and_a_peak_an_outlier_or_a_trend_is_none():
     shifts = level_shifts(labels, 12)
     assert_allclose(shifts[0], 9.0 * (steps < 41), atol=1)
     assert not shifts[1:].any()
+
+
+def test_the_calendar_has_an_effect_only_where_one_recurs():
+    days = pd.date_range("2021-01-01", periods=1096)
+    times = (days - pd.Timestamp(0)).days.to_numpy(float)
+    truths = {
+        "days left in the month": 0.8 * days.is_month_end,
+        "day of the month": 0.5 * (days.day == 15),
+        "date in the year": -0.9 * ((days.day == 25) & (days.month == 12)),
+        "day of the year": 0.2 * np.sin(2 * np.pi * times / 365.25),
+        None: 0.9 * (days == "2022-03-08"),
+    }
+    for cycle, truth in truths.items():
+        labels = 1 + truth + np.random.default_rng(0).normal(0, 0.05, (1, 1096))
+        effects = calendar_effects(labels, times, 7, 0)
+        assert [effect.cycle for effect in effects] == ([cycle] if cycle else [])
+        for effect in effects:
+            assert_allclose(effect.evaluate(Rows(times[:, None]))[:, 0], truth, atol=0.06)
 
 
 def test_a_series_has_stopped_only_if_its_past_cannot_explain_its_zeros():
