@@ -71,6 +71,8 @@ class KernelRidgeRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     categorical_cols : list of str or int, optional
         The columns whose numbers are codes, by name or by position. Name a pandas categorical of
         numbers here too, since it is otherwise read as numbers, as it would be on Spark.
+    text_cols : list of str or int, optional
+        The columns that "accurate" reads as words. By default they are found; [] means none.
     time_col : str or int, optional
         The column with the row's time. By default a date column is found; "" means none.
     series_cols : list of str or int, optional
@@ -156,6 +158,7 @@ class KernelRidgeRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         *,
         preset: str = DEFAULTS["preset"],
         categorical_cols: Sequence[str | int] | None = None,
+        text_cols: Sequence[str | int] | None = None,
         time_col: str | int | None = None,
         series_cols: Sequence[str | int] | None = None,
         horizon: int | None = None,
@@ -185,6 +188,7 @@ class KernelRidgeRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     ) -> None:
         self.preset = preset
         self.categorical_cols = categorical_cols
+        self.text_cols = text_cols
         self.time_col = time_col
         self.group_col = group_col
         self.series_cols = series_cols
@@ -458,7 +462,7 @@ class KernelRidgeRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         parameters = self.get_params()
         parameters["features_cols"] = columns
         parameters["categorical_cols"] = []
-        for name in ("categorical_cols", "series_cols"):
+        for name in ("categorical_cols", "text_cols", "series_cols"):
             if getattr(self, name) is not None:
                 parameters[name] = _column_names(getattr(self, name), columns, name)
         if self.time_col is not None and self.time_col != "":

@@ -93,3 +93,21 @@ def patients(count, seed, visits=8, prefix="p", decimals=1):
     rows["dose"] = random.uniform(0, 10, len(rows))
     rows["y"] += 0.3 * rows.age + 0.5 * rows.dose + random.normal(0, 2, len(rows))
     return rows
+
+
+WORD_EFFECTS = {"gold": 30.0, "antique": 15.0, "broken": -25.0}
+_FILLERS = """ring vase clock lamp chair desk mirror bowl plate spoon frame rug red blue green small
+    large round square old new plain"""
+
+
+def listings(rows=300, seed=0):
+    """A price that three words of a title move, with noise of 1. Hardly any title recurs."""
+    random = np.random.default_rng(seed)
+    has = random.random((rows, len(WORD_EFFECTS))) < 0.3
+    titles = [
+        " ".join(random.permutation([*np.array(list(WORD_EFFECTS))[row], *fillers]))
+        for row, fillers in zip(has, random.choice(_FILLERS.split(), (rows, 4)), strict=True)
+    ]
+    size = random.uniform(0, 10, rows)
+    price = 100 + 2 * size + has @ list(WORD_EFFECTS.values()) + random.normal(0, 1, rows)
+    return pd.DataFrame({"title": titles, "size": size, "price": price})

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from spark_dkrr.columns.cells import Array
 from spark_dkrr.columns.feature import Feature
-from spark_dkrr.columns.kinds import Number, Vector, recipe_from_json
+from spark_dkrr.columns.kinds import Number, Text, Vector, recipe_from_json
 from spark_dkrr.columns.recipe import OtherDate, Recipe
 from spark_dkrr.errors import DataError
 
@@ -120,8 +120,20 @@ class Encoding:
 
     @cached_property
     def from_category(self) -> Array:
-        """For each feature, whether its column is a category."""
-        return np.array([self.recipes[owner].is_category for owner in self.owners])
+        """For each feature, whether it is a category's code or flag."""
+        of_category = np.array([self.recipes[owner].is_category for owner in self.owners])
+        from_category: Array = of_category & ~self.holds_words
+        return from_category
+
+    @cached_property
+    def holds_words(self) -> Array:
+        """For each feature, whether it is a slot of a text's terms, and so no quantity."""
+        return np.array([feature.kind == "words" for feature in self.features])
+
+    @property
+    def text_columns(self) -> tuple[str, ...]:
+        """The columns that are read as words."""
+        return tuple(recipe.column for recipe in self.recipes if isinstance(recipe, Text))
 
     def show(self, feature: int, value: float) -> str:
         """Write a value of one feature as its column would have it."""

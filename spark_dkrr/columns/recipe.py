@@ -65,8 +65,8 @@ class DecodedColumn(NamedTuple):
 class Recipe(ABC):
     """How one column is read and encoded. Each kind of column is a subclass, in `kinds/`.
 
-    The fields and `kind` are the saved form of a recipe. Every kind saves all of the fields, and
-    leaves those that it does not use at their defaults.
+    The fields and `kind` are the saved form of a recipe. Every kind saves all of these fields,
+    and leaves those that it does not use at their defaults. `Text` has more.
     """
 
     #: The kind's name, in saved models and in `summary.columns`.
@@ -187,7 +187,10 @@ class Recipe(ABC):
         return column_type in self.types_as_doubles
 
     def known(self, values: Array) -> Array:
-        """Return the result of `values`, with NaN for whatever else counts as missing."""
+        """Return the result of `values`, with NaN for whatever else counts as missing.
+
+        Of a text it is the code alone.
+        """
         return values
 
     def encode_with(self, values: Array, others: Mapping[str, OtherDate]) -> Array:

@@ -9,8 +9,9 @@ from typing import NamedTuple, TypedDict
 
 from spark_dkrr.columns.conventions import ProfiledTable
 from spark_dkrr.columns.encoding import Encoding
-from spark_dkrr.columns.kinds import Number, Unused, kind_of, label_kind_of
+from spark_dkrr.columns.kinds import Category, Number, Text, Unused, kind_of, label_kind_of
 from spark_dkrr.columns.kinds.scalar import Scalar
+from spark_dkrr.columns.kinds.text import holds_words
 from spark_dkrr.columns.kinds.vector import check_num_features
 from spark_dkrr.columns.profile import Reading
 from spark_dkrr.columns.recipe import Learned, LeftOut, Recipe
@@ -73,11 +74,26 @@ def _learn_role(role: str, column: ColumnSpec, table: ProfiledTable) -> Scalar:
     return recipe
 
 
+def _has_words(column: ColumnSpec, table: ProfiledTable) -> bool:
+    """Return whether a column is free text: by the user's word, or else by its cells."""
+    if column.as_words is not None:
+        return column.as_words
+    profile = table.profiles[column.name]
+    return not column.categorical and kind_of(column, profile) is Category and holds_words(profile)
+
+
 def _learn_feature(column: ColumnSpec, table: ProfiledTable) -> Learned:
     """Let the column's kind learn its recipe, which is `Unused` if the kind leaves it out."""
     if column.excluded:
         return Learned(Unused(column.name), 0, [column.excluded])
     profile = table.profiles[column.name]
+    if profile.present and _has_words(column, table):
+        if table.coded:
+            return Text.learn(column, table)
+        table.warnings.append(
+            f"Column {column.name!r} holds text, whose words this preset does not read. "
+            'preset="accurate" would read them.'
+        )
     try:
         if not profile.present and not column.strict:
             raise LeftOut("it is empty")

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from spark_dkrr.columns.dates import canonical_zone
-from spark_dkrr.errors import DataError
+from spark_dkrr.columns.names import match
+from spark_dkrr.errors import DataError, ParameterError, suggest
 
 #: A Spark or Arrow type, as far as it matters here. A "timestamp" has a zone. Dates and timestamps
 #: without a zone are "text", since they are taken as they are written.
@@ -34,6 +36,8 @@ class ColumnSpec(NamedTuple):
     is_time: bool = False
     #: Its type, as Spark SQL names it.
     stored_as: str = ""
+    #: Whether the user said that it is read as words. With None its cells decide.
+    as_words: bool | None = None
 
     @property
     def as_text(self) -> bool:
@@ -69,3 +73,25 @@ def feature_spec(
     return ColumnSpec(
         name, column_type, asked, categorical, strict, zone, is_time=is_time, stored_as=stored_as
     )
+
+
+def with_text_columns(
+    columns: Sequence[ColumnSpec], text_cols: Sequence[str] | None, param: str = "textCols"
+) -> list[ColumnSpec]:
+    """Mark the columns that are read as words. With `text_cols` None, the cells will decide."""
+    if text_cols is None:
+        return list(columns)
+    features = {column.name: column for column in columns if not column.excluded}
+    named = set()
+    for given in text_cols:
+        name = match(given, list(features))
+        if name is None:
+            hint = suggest(given, list(features))
+            raise ParameterError(f"{param} has {given!r}, which is not a feature. {hint}")
+        if features[name].type != "text" or features[name].is_time:
+            raise DataError(
+                f"{param}: column {name!r} is the time column or holds no text. Take it out, or "
+                "cast it to a string."
+            )
+        named.add(name)
+    return [column._replace(as_words=column.name in named) for column in columns]

@@ -19,7 +19,7 @@ from spark_dkrr.columns.encoding import Encoding
 from spark_dkrr.columns.frames import NamedColumns
 from spark_dkrr.columns.names import match
 from spark_dkrr.columns.schema import build_schema
-from spark_dkrr.columns.spec import ColumnSpec, feature_spec
+from spark_dkrr.columns.spec import ColumnSpec, feature_spec, with_text_columns
 from spark_dkrr.dgcv.survey import Chunk, Input, survey
 from spark_dkrr.engine.journal import Journal
 from spark_dkrr.engine.local import LocalEngine
@@ -190,6 +190,7 @@ def fit_frame(
         raise DataError(f"The table has no column but the label, {label!r}. Add a feature.")
 
     columns, cells = _feature_cells(table, names, [str(name) for name in categorical], time_col)
+    columns = with_text_columns(columns, settings.text_cols)
     cells["y"] = _label_cells(table, label)
     cells |= _role_columns(len(frame), {"w": weights})
     if settings.group_col:

@@ -50,7 +50,7 @@ def build_predictor(data: TrainingData, ensemble: Ensemble) -> tuple[Predictor, 
         blend=blend,
         intervals=intervals,
         range_widening=_range_widening(data, ensemble),
-        examples=example_rows(data.divisions[0]),
+        examples=example_rows(data.divisions[0], data.encoding),
         series_index=forecast.series_index if forecast else None,
     )
     lower, upper = intervals.ends(predictions, scales, np.array([-1, 1]) * _SHOWN_COVERAGE)

@@ -10,8 +10,10 @@ from spark_dkrr.dgcv.placement import starts
 from spark_dkrr.dgcv.scoring import LOO_OF_COPIES
 from spark_dkrr.ensemble.recipe import Ensemble
 from spark_dkrr.fit.training_profile import errors_by_group
+from spark_dkrr.fit.word_effects import word_effects
 from spark_dkrr.kernels.registry import kernel_to_json
 from spark_dkrr.linalg.block import Block
+from spark_dkrr.members.additive.member import AdditiveFit
 from spark_dkrr.members.dgcv_mean.fitting import MeanFit, MeanSearch
 from spark_dkrr.members.local.fitting import FittedCells
 from spark_dkrr.model import compression
@@ -71,6 +73,7 @@ def build_record(data: TrainingData, ensemble: Ensemble, held_out: HeldOut) -> R
         members=_member_scores(ensemble, rows),
         local_experts=_local_experts(ensemble),
         errors_by_group=errors_by_group(data.encoding, rows.x, held_out),
+        words=word_effects(data, ensemble.members.details(AdditiveFit)),
         histograms=drift.histograms(data.encoding, data.divisions[0].sample),
         spec={**ensemble.spec, "groups": None},
     )

@@ -44,6 +44,7 @@ def refit_settings(earlier: Model, settings: Settings) -> Settings:
         time_col=record.time_col or "",
         series_cols=tuple(series["columns"]) if series else None,
         group_col=_group_col(record, settings),
+        text_cols=_text_cols(earlier, settings),
         num_subsets=num_subsets,
         validation_rows=mean_policy.REFIT_VALIDATION_ROWS,
         # The spec replaces these. At their defaults, no check refuses them.
@@ -61,6 +62,20 @@ def _group_col(record: Record, settings: Settings) -> str | None:
     if settings.group_col is None and groups and groups["named"]:
         return groups["columns"][0]
     return settings.group_col
+
+
+def _text_cols(earlier: Model, settings: Settings) -> tuple[str, ...]:
+    """The saved ridges and scales are those of the earlier text columns."""
+    before = earlier.encoding.text_columns if earlier.encoding else ()
+    given = settings.text_cols
+    # The default preset reads no words, whatever its fit was given.
+    reads_words = earlier.record.spec is not None and earlier.record.spec["preset"] == "accurate"
+    if reads_words and given is not None and {match(name, before) for name in given} != set(before):
+        raise DataError(
+            f"textCols is {list(given)}, but the earlier model's was {list(before)}. Leave it "
+            "unset, or fit without the earlier model."
+        )
+    return before
 
 
 def _check_series(record: Record, settings: Settings) -> None:

@@ -84,6 +84,8 @@ def _leaks(encoding: Encoding, label: str, x: Array, y: Array) -> list[str]:
     label_ranks = _ranks(y)
     warnings = []
     for feature, column in zip(encoding.features, x.T, strict=True):
+        if feature.kind == "words":
+            continue
         is_near = np.abs(column - y) <= tolerance
         is_copy = min(is_near.mean(), is_near[is_unusual].mean()) > policy.LEAK_SHARE
         is_linear = _unexplained(column, y) < policy.LEAK_UNEXPLAINED

@@ -27,10 +27,11 @@ _MAX_CATEGORIES = 12
 _MAX_LEVELS = 8
 
 
-def example_rows(subsets: Subsets) -> Array:
+def example_rows(subsets: Subsets, encoding: Encoding) -> Array:
     """The background rows of the contributions, and then random ones for the plots."""
     x = subsets.sample
-    matched = np.column_stack([x[:, :_MAX_MATCHED_FEATURES], subsets.sample_labels])
+    quantities = np.flatnonzero(~encoding.holds_words)[:_MAX_MATCHED_FEATURES]
+    matched = np.column_stack([x[:, quantities], subsets.sample_labels])
     with np.errstate(all="ignore"):
         background = representative_rows(matched, contributions_policy.BACKGROUND_ROWS)
     order = np.concatenate([background, np.setdiff1d(np.arange(len(x)), background)])

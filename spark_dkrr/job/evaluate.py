@@ -64,7 +64,10 @@ def _flagged_levels(encoding: Encoding | None, x: Array) -> dict[int, Array]:
     """Choose the commonest levels of each feature that is a code, and list the cycles."""
     flagged = {}
     for position, feature in enumerate(encoding.features if encoding else ()):
-        if feature.kind in ("code", "cycle"):
+        if feature.kind == "words":
+            # No slot is negative, so this flag is constant and the linear fit ignores the words.
+            flagged[position] = np.array([-1.0])
+        elif feature.kind in ("code", "cycle"):
             levels, counts = np.unique(x[:, position], return_counts=True)
             commonest_first = levels[np.argsort(-counts, kind="stable")]
             flagged[position] = commonest_first[: min(feature.levels, policy.MAX_FLAGS)]

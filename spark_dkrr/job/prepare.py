@@ -21,7 +21,7 @@ from spark_dkrr.columns.novelty import Novelty
 from spark_dkrr.columns.profile import Profile, add_profiles, profile_batches
 from spark_dkrr.columns.recipe import Recipe
 from spark_dkrr.columns.schema import Schema, build_schema
-from spark_dkrr.columns.spec import ColumnSpec, feature_spec
+from spark_dkrr.columns.spec import ColumnSpec, feature_spec, with_text_columns
 from spark_dkrr.columns.units import measurements
 from spark_dkrr.engine.udf import arrow_function
 from spark_dkrr.errors import DataError, ParameterError, suggest
@@ -241,6 +241,7 @@ def for_training(table: Table, options: Namespace, coded: bool = False) -> Prepa
     roles = _role_columns(available, options)
     time_col = options.timeCol and _resolve("--time-col", options.timeCol, list(available))
     features = _feature_columns(available, roles, time_col, session_zone(table.frame), options)
+    features = with_text_columns(features, options.textCols, "--text-cols")
     codes = options.missing or ()
     profiles = _training_profiles(table.frame, roles, features, codes)
     text_options = _text_options(table, options, codes)

@@ -43,7 +43,14 @@ _SUMMARY_VALUES = (
     *("seriesCols", "numSeries", "timeStep", "seasons", "horizon"),
 )
 #: Those that are pandas frames, which it has as lists of rows.
-_SUMMARY_TABLES = ("subsetProfile", "newtonPath", "members", "errorsByGroup", "errorsByLead")
+_SUMMARY_TABLES = (
+    "subsetProfile",
+    "newtonPath",
+    "members",
+    "errorsByGroup",
+    "words",
+    "errorsByLead",
+)
 _LIBRARIES = ("numpy", "scipy", "pyarrow", "pandas")
 
 
@@ -155,6 +162,7 @@ def train(
         options.timeCol = settings.time_col
         options.groupCol = settings.group_col
         options.seriesCols = settings.series_cols
+    options.textCols = settings.text_cols
     training = prepare.for_training(table, options, coded=settings.accurate)
     _log_schema(training)
     testing = None

@@ -4,6 +4,7 @@
 | Number                       | One, by a rising function that draws the tails in |
 | Small category               | One-hot                                           |
 | Large category               | One: its additive effect, treated as a number     |
+| Text                         | One more than its category: its whole effect      |
 | Time of day or of year       | Two: a point on a circle                          |
 
 Each is flat beyond the sample's range, so no kernel swings far from the data.
@@ -21,7 +22,7 @@ from spark_dkrr.columns.feature import Feature
 from spark_dkrr.kernels import Array
 from spark_dkrr.members.additive.bases import quantile_knots
 from spark_dkrr.members.additive.member import AdditiveFit
-from spark_dkrr.members.additive.terms import Effects
+from spark_dkrr.members.additive.terms import Effects, PartialEffects
 from spark_dkrr.parts import Part, Rows, saved_as
 from spark_dkrr.policy import scales as policy
 from spark_dkrr.training.data import Features
@@ -110,7 +111,9 @@ def build_feature_map(
     """
     parts: dict[int, Part[Array]] = {}
     for j, feature in enumerate(features.columns):
-        if feature.is_additive or not np.ptp(sample.x[:, j]) > 0:
+        if feature.slots:
+            parts[j] = _warped_prediction(_effect_of_text(additive.effects, j), sample, by_rank)
+        if feature.kind == "words" or feature.is_additive or not np.ptp(sample.x[:, j]) > 0:
             continue
         if time_in_steps and features.time and j == features.time.feature:
             parts[j] = _time_steps(features.time)
@@ -136,7 +139,7 @@ def build_feature_map(
 
 def max_width(features: Sequence[Feature]) -> int:
     """The most coordinates that a map of these features has, with the effects' total."""
-    return 1 + sum(_width(feature) for feature in features)
+    return 1 + sum(_width(feature) for feature in features if not feature.is_continuation)
 
 
 def _width(feature: Feature) -> int:
@@ -154,6 +157,12 @@ def _coordinates_of(
     if feature.levels > policy.MAX_ONE_HOT_LEVELS:
         return _warped_prediction(effects.of_feature(j), sample, by_rank)
     return Warped(j, *warp(sample.x[:, j], by_rank))
+
+
+def _effect_of_text(effects: Effects, first_slot: int) -> PartialEffects:
+    """The words share a text's effect with its code, which is the feature before them."""
+    of_code = effects.of_feature(first_slot - 1)
+    return PartialEffects(effects, of_code.positions + effects.of_feature(first_slot).positions)
 
 
 def _warped_prediction(source: Part[Array], sample: Rows, by_rank: bool) -> Warped:

@@ -206,6 +206,7 @@ class KernelRidgeRegression(
                 timeCol=settings.time_col, seriesCols=settings.series_cols, preset=settings.preset
             )
             params._assign(groupCol=settings.group_col)
+            params._assign(textCols=list(settings.text_cols or ()))
         params = with_time_and_series(dataset, params)
         engine = engine_for(dataset.sparkSession)
         journal = Journal(engine)

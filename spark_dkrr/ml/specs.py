@@ -86,6 +86,10 @@ SPECS = (
          example=["size", "town"], on_model=True),
     Spec("categoricalCols", texts, None, "those of featuresCols whose numbers are codes",
          example=["zip"]),
+    Spec("textCols", texts, None,
+         "those of featuresCols that preset 'accurate' reads as words; unset, they are found; [] "
+         "for none",
+         example=["title"]),
     Spec("timeCol", text, None,
          "the row's time: a date, a timestamp or a number; unset, a date is found; '' for none",
          example="day"),

@@ -18,7 +18,7 @@ from spark_dkrr.columns.encoding import Encoding
 from spark_dkrr.columns.names import match
 from spark_dkrr.columns.profile import add_profiles
 from spark_dkrr.columns.schema import Schema, build_schema
-from spark_dkrr.columns.spec import ColumnSpec, feature_spec
+from spark_dkrr.columns.spec import ColumnSpec, feature_spec, with_text_columns
 from spark_dkrr.dgcv.survey import Input, Survey, survey
 from spark_dkrr.engine.cluster import reading_tasks, source_bytes
 from spark_dkrr.engine.connect import ConnectEngine
@@ -96,6 +96,8 @@ def _raw_columns(frame: DataFrame, params: KernelRidgeParams) -> list[ColumnSpec
             impute=params.getHandleInvalid() == "impute",
         )
         columns.append(column)
+    if columns:
+        columns = with_text_columns(columns, params.getTextCols())
     all_numbers = all(column.strict and column.type != "vector" for column in columns)
     return [] if all_numbers and not params.getTimeCol() else columns
 
@@ -185,6 +187,8 @@ def _read_numeric(
     """Cache features that are numbers already."""
     features_cols = params.getFeaturesCols()
     features = sources.numeric_features(frame, params.getFeaturesCol(), features_cols)
+    if params.getTextCols() and not features.encoding:
+        raise ParameterError("textCols needs featuresCols. Name the columns there.")
     if params.getHandleInvalid() == "impute" and not features.encoding:
         raise ParameterError("handleInvalid='impute' needs featuresCols. Name the columns there.")
     frame = frame.select(features.column.alias("x"), *_role_columns(frame, params))

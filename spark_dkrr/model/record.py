@@ -64,6 +64,15 @@ class GroupError(TypedDict):
     coverage: float
 
 
+class WordEffect(TypedDict):
+    """What a word adds to the additive effects, and the share of the training rows that have it."""
+
+    column: str
+    word: str
+    effect: float
+    share: float
+
+
 class LocalFit(TypedDict):
     """One kernel that is fitted in cells."""
 
@@ -179,6 +188,7 @@ class Record:
     errors_by_lead: list[LeadError] | None = None
     forecast_plots: list[ForecastPlot] | None = None
     errors_by_group: list[GroupError] | None = None
+    words: list[WordEffect] | None = None
     histograms: list[Histogram] | None = None
     #: All that the searches chose, which a refit takes as it is.
     spec: EnsembleSpec | None = None

@@ -40,6 +40,7 @@ def render(summary: Summary, facts: Mapping[str, Any]) -> str:
         "Warnings": "".join(_element("p", warning, "warning") for warning in facts["warnings"]),
         "The forecast": _forecast(summary, _pop_figures(figures or {}, "forecast")),
         **_plot_sections(figures, summary, facts),
+        "The words that matter most": _words_table(summary),
         "What was chosen": _choices(summary),
         "The members of the blend": _members_table(summary),
         "How each column was read": _columns_table(facts),
@@ -188,6 +189,21 @@ def _members_table(summary: Summary) -> str:
         cells = [_format_cell(member[key]) for key in key_by_heading.values()]
         rows.append([member["name"], *cells])
     return _table(["Member", *key_by_heading], rows, css_class="members")
+
+
+def _words_table(summary: Summary) -> str:
+    words = summary._record.words
+    if not words:
+        return ""
+    rows = [
+        [word["column"], word["word"], f"{word['effect']:+.3g}", f"{word['share']:.1%}"]
+        for word in words
+    ]
+    caption = _caption(
+        "What each word adds to the additive effects, in a text of the usual length. Words that "
+        "occur together share their effect."
+    )
+    return caption + _table(["Column", "Word", "Effect", "Rows"], rows, css_class="members")
 
 
 def _columns_table(facts: Mapping[str, Any]) -> str:

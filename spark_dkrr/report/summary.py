@@ -175,6 +175,10 @@ class Summary:
         "A frame of the held-out errors by period and by common category: column, value, rows, "
         "rmse, bias and coverage."
     )
+    words: _Attribute[pd.DataFrame | None] = _FrameAttribute(
+        "With text columns: a frame of the words that matter most in each: column, word, effect "
+        "(what it adds to the additive effects, in the label's units) and share (of the rows)."
+    )
     searchDue: _Attribute[bool | None] = _Attribute(
         "After a refit: whether the error or the row count has changed enough to call for a "
         "full fit."

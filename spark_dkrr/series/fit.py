@@ -122,6 +122,7 @@ def _problem(data: TrainingData, sample: SeriesSample) -> SeriesProblem:
     owners = data.encoding.owners
     is_usable = owners != owners[layout.time.feature]
     is_usable |= np.array([feature.is_duration for feature in features])
+    is_usable &= ~data.encoding.holds_words
     lowest_label, _ = data.label_range
     return SeriesProblem(
         layout=layout,

@@ -186,6 +186,8 @@ def _features_by_column(encoding: Encoding, time: TimeAxis) -> dict[str, list[in
     features_of: dict[str, list[int]] = {}
     for j in range(len(encoding.features)):
         recipe = encoding.recipe_of(j)
+        if encoding.holds_words[j]:
+            continue
         if not (recipe is time_recipe or recipe.is_vector or encoding.features[j].is_duration):
             features_of.setdefault(recipe.column, []).append(j)
     return features_of

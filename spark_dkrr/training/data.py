@@ -106,11 +106,12 @@ class TrainingData:
         That is so in the accurate preset on a table with few rows for each feature.
         """
         sampled = min(self.row_count, max_sample_rows(self._width))
-        has_few_rows_per_feature = sampled < policy.ROWS_PER_FEATURE * self._width
+        feature_count = sum(not feature.is_continuation for feature in self.encoding.features)
+        has_few_rows_per_feature = sampled < policy.ROWS_PER_FEATURE * feature_count
         return (
             self.settings.accurate
             and has_few_rows_per_feature
-            and self._width >= policy.MANY_FEATURES
+            and feature_count >= policy.MANY_FEATURES
             and sampled >= policy.MIN_ROWS_TO_RESERVE
         )
 

@@ -32,7 +32,7 @@ def key_of_columns(encoding: Encoding, names: Sequence[str]) -> GroupKey | None:
     positions = [columns.index(name) for name in spelt if name is not None]
     if not names or len(positions) < len(names):
         return None
-    features = np.flatnonzero(np.isin(owners, positions)).tolist()
+    features = np.flatnonzero(np.isin(owners, positions) & ~encoding.holds_words).tolist()
     recipe = encoding.recipe_of(features[0])
     if len(names) == 1 and recipe.is_category:
         return GroupKey(tuple(features), -1.0 if recipe.coded else 0.0)

@@ -61,6 +61,8 @@ class Settings:
     time_col: str | None = None
     #: None finds them in the data, and () is one series.
     series_cols: tuple[str, ...] | None = None
+    #: None finds them in the data, and () is none.
+    text_cols: tuple[str, ...] | None = None
     horizon: int | None = None
     #: None finds the groups in the data, and "" is none.
     group_col: str | None = None

@@ -215,3 +215,9 @@ def test_a_line_that_is_not_json_is_quoted(spark, tmp_path, encoding, good):
     (tmp_path / "a.jsonl").write_text('{"a": 1, "price": 2}\n' * good + '{"a": 7,}\n', encoding)
     with pytest.raises(DataError, match='not valid JSON: .{"a": 7,}'):
         prepared(spark, tmp_path / "a.jsonl")
+
+
+def test_text_cols_names_the_columns_whose_words_matter(spark, houses, tmp_path):
+    houses.to_csv(tmp_path / "rows.csv", index=False)
+    schema = prepared(spark, tmp_path / "rows.csv", "--text-cols", "REMARKS").schema
+    assert any("'remarks' holds text" in warning for warning in schema.warnings)

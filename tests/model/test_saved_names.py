@@ -50,6 +50,7 @@ FIELDS = {
     "Term": "bases",
     "Unlogged": "member shift factor ceiling",
     "Warped": "feature knots heights source",
+    "Words": "feature slots buckets counts row_count",
 }
 MEMBERS = {
     "paper": {"mean", "local experts"},

@@ -13,6 +13,7 @@ from spark_dkrr.columns.kinds.boolean import Boolean
 from spark_dkrr.columns.kinds.category import Category
 from spark_dkrr.columns.kinds.date import Date, number_form_of
 from spark_dkrr.columns.kinds.number import Number
+from spark_dkrr.columns.kinds.text import Text
 from spark_dkrr.columns.kinds.time_of_day import TimeOfDay
 from spark_dkrr.columns.kinds.unused import Unused
 from spark_dkrr.columns.kinds.vector import Vector
@@ -21,10 +22,10 @@ from spark_dkrr.columns.recipe import Recipe
 from spark_dkrr.columns.spec import ColumnSpec
 from spark_dkrr.policy import columns as policy
 
-__all__ = ["Boolean", "Category", "Date", "Number", "TimeOfDay", "Unused", "Vector"]
+__all__ = ["Boolean", "Category", "Date", "Number", "Text", "TimeOfDay", "Unused", "Vector"]
 
 #: Of two kinds that claim equally many cells of a column, the earlier one gets it.
-KINDS: tuple[type[Recipe], ...] = (Category, Number, Date, TimeOfDay, Boolean, Vector, Unused)
+KINDS: tuple[type[Recipe], ...] = (Category, Number, Date, TimeOfDay, Boolean, Vector, Unused, Text)
 
 
 def kind_of(

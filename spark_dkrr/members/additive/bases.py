@@ -22,8 +22,8 @@ def quantile_knots(values: Array, count: int) -> Array:
 
 
 def main_terms(features: Features, rows: Block) -> list[Term]:
-    """The constant, and the terms in one feature."""
-    chosen = _varying_features(rows)
+    """The constant, and the terms in one feature. `words.py` has those of texts."""
+    chosen = _varying_features(features, rows)
     columns = min(policy.MAX_COLUMNS, policy.MAX_COLUMNS_PER_ROW * rows.size)
     knot_count = int(np.clip(columns // max(1, len(chosen)), 1, policy.MAX_KNOTS))
     terms = [Term(())]
@@ -32,9 +32,10 @@ def main_terms(features: Features, rows: Block) -> list[Term]:
     return terms
 
 
-def _varying_features(rows: Block) -> list[int]:
+def _varying_features(features: Features, rows: Block) -> list[int]:
     """The features that are not constant; of too many, those most correlated with the label."""
-    varying = np.flatnonzero(np.ptp(rows.x, axis=0) > 0)
+    holds_words = np.array([feature.kind == "words" for feature in features.columns])
+    varying = np.flatnonzero((np.ptp(rows.x, axis=0) > 0) & ~holds_words)
     if len(varying) > policy.MAX_COLUMNS:
         x = rows.x[:, varying] - rows.x[:, varying].mean(axis=0)
         correlations = np.abs((rows.y - rows.y.mean()) @ x) / x.std(axis=0)
@@ -77,7 +78,7 @@ def bases_for_pairs(terms: Sequence[Term], rows: Block) -> dict[int, Basis]:
     bases: dict[int, Basis] = {}
     for basis in (term.bases[0] for term in terms if term.bases):
         j = basis.feature
-        if j in bases:
+        if j in bases or not isinstance(basis, Basis):
             continue
         bases[j] = basis
         if basis.kind == "line":

@@ -27,6 +27,8 @@ from spark_dkrr.policy import validation as policy
 _BATCH_ROWS = 30_000
 # Conjugate gradients stop at this relative residual, far below any statistical error.
 _TOLERANCE = 1e-6
+# Words take many more steps, each of them costly, so their fit stops sooner.
+_TOLERANCE_WITH_WORDS = 3e-4
 _MAX_STEPS = 300
 _TINY = 1e-300
 
@@ -78,7 +80,9 @@ def fit_effects(
     grams = [*(whole_gram - gram for gram in sums.grams), whole_gram]
     factors = [factorize(dense_penalty + gram.toarray(), 0.0, overwrite=True) for gram in grams]
     fold_in_fit = _is_in_fit(np.arange(policy.FOLDS)).astype(float)
-    large_diagonals = sums.diagonals[dense_size:] @ fold_in_fit + large_ridges
+    has_words = any(term.has_words for term in terms)
+    gram_diagonals = sums.diagonals[dense_size:] @ fold_in_fit
+    large_diagonals = preconditioning_diagonal(gram_diagonals, large_ridges, has_words)
     moments = sums.moments @ fold_in_fit
 
     def precondition(vectors: Array) -> Array:
@@ -99,11 +103,25 @@ def fit_effects(
         total: Array = product + np.vstack(penalties)
         return total
 
+    tolerance = _TOLERANCE_WITH_WORDS if has_words else _TOLERANCE
     try:
-        coefficients = _conjugate_gradients(multiply, precondition, moments)
+        coefficients = conjugate_gradients(multiply, precondition, moments, tolerance)
     finally:
         designs.release()
     return Effects(terms, np.ascontiguousarray(coefficients.T))
+
+
+def preconditioning_diagonal(gram_diagonal: Array, ridges: Array, has_words: bool) -> Array:
+    """What stands for the large terms' block in conjugate gradients. It changes only their speed.
+
+    Words have more coefficients than there are rows, so most eigenvalues equal the ridge, and the
+    true diagonal would spread them out. Many terms of a row also move together, which calls for
+    shorter steps than the dense terms take. These two factors about halve the number of steps.
+    """
+    if has_words:
+        return 20 * ridges + 0.4 * gram_diagonal
+    diagonal: Array = ridges + gram_diagonal
+    return diagonal
 
 
 def _is_in_fit(folds: Array) -> Array:
@@ -144,7 +162,9 @@ def _fold_sums(
 
 
 def _design(terms: tuple[Term, ...], block: Block) -> _Design:
-    return _Design(design_matrix(terms, block.x), block.w, block.key)
+    matrix = design_matrix(terms, block.x)
+    matrix.eliminate_zeros()
+    return _Design(matrix, block.w, block.key)
 
 
 def _gram_times(vectors: Shared[Array], designs: Iterator[_Design]) -> Array:
@@ -156,15 +176,19 @@ def _gram_times(vectors: Shared[Array], designs: Iterator[_Design]) -> Array:
     return total
 
 
-def _conjugate_gradients(
-    multiply: Callable[[Array], Array], precondition: Callable[[Array], Array], right: Array
+def conjugate_gradients(
+    multiply: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    right: Array,
+    tolerance: float,
+    start: Array | None = None,
 ) -> Array:
     """Solves one system for each column of `right`. All share each pass over the rows."""
-    solution = np.zeros_like(right)
-    residual = right.copy()
+    solution = np.zeros_like(right) if start is None else start.copy()
+    residual = right.copy() if start is None else right - multiply(start)
     direction = precondition(residual)
     squared_norm = (residual * direction).sum(axis=0)
-    target = _TOLERANCE**2 * squared_norm
+    target = tolerance**2 * (right * precondition(right)).sum(axis=0)
     for _ in range(_MAX_STEPS):
         if (squared_norm <= target).all():
             break

@@ -13,6 +13,7 @@ from spark_dkrr.members.additive.bases import bases_for_pairs, main_terms, pair_
 from spark_dkrr.members.additive.fitting import fit_effects
 from spark_dkrr.members.additive.selection import Prior, choose_prior
 from spark_dkrr.members.additive.terms import Effects, Term
+from spark_dkrr.members.additive.words import with_words, word_terms
 from spark_dkrr.members.member import EarlierMembers, Member, MemberFit, Params, TunedMember
 from spark_dkrr.members.targets import TargetTransform, transform_named, transforms_to_try
 from spark_dkrr.policy import additive as policy
@@ -72,12 +73,13 @@ class AdditiveEffects(Member):
         self, data: TrainingData, tuned: Sequence[TunedMember], earlier: EarlierMembers
     ) -> list[MemberFit]:
         with data.journal.phase("fitting the effects"):
+            words = word_terms(data.features, data.table.subsets.parts)
             jobs = []
             for variant in tuned:
                 name = variant.params["transform"]
                 transform = transform_named(name, data.sampled_rows.y, data.label_range)
                 rows = _with_targets(data.sampled_rows, transform)
-                prior = _prior_from(variant.params, data.features, rows)
+                prior = _prior_from(variant.params, data.features, rows, words)
                 jobs.append(partial(AdditiveFit.of, data.table, transform, prior, _mean(rows)))
             additives = data.run_on_table(jobs)
         out_of_fold = data.table.out_of_fold(data.held_out_rows)
@@ -100,6 +102,7 @@ def tune_effects(features: Features, sample: Table, transform: TargetTransform) 
     """Choose the terms and their ridges on a table that is in this process."""
     rows = _with_targets(sample.all_rows(), transform)
     prior = choose_prior(features, rows)
+    prior = with_words(prior, word_terms(features, sample.subsets.parts), rows)
     names = features.names
     pairs = [term for term in prior.terms if len(term.bases) == 2]
     term_names = [_term_name(term, names) for term in prior.terms]
@@ -113,7 +116,7 @@ def tune_effects(features: Features, sample: Table, transform: TargetTransform) 
     return TunedMember(params, AdditiveSearch(on_sample))
 
 
-def _prior_from(params: Params, features: Features, rows: Block) -> Prior:
+def _prior_from(params: Params, features: Features, rows: Block, words: list[Term]) -> Prior:
     """The saved ridges and pairs, with knots and levels that suit these rows."""
     names = features.names
     terms = main_terms(features, rows)
@@ -122,6 +125,7 @@ def _prior_from(params: Params, features: Features, rows: Block) -> Prior:
         if first in bases and second in bases:
             pair = pair_term(bases[first], bases[second])
             terms += [pair] if pair else []
+    terms += words
     terms.sort(key=lambda term: term.is_large)
     ridges = [params["ridges"].get(_term_name(t, names), policy.NEW_TERM_RIDGE) for t in terms]
     strengths = [params["strengths"].get(name, 0.0) for name in names]

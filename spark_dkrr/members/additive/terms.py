@@ -16,6 +16,7 @@ from scipy import sparse
 
 from spark_dkrr.kernels import Array
 from spark_dkrr.linalg.tiles import spans
+from spark_dkrr.members.additive.word_basis import WordBasis
 from spark_dkrr.parts import Rows, saved_as
 from spark_dkrr.policy import additive as policy
 
@@ -87,7 +88,7 @@ class Basis:
 class Term:
     """The products of the functions of its bases. With no basis it is the constant."""
 
-    bases: tuple[Basis, ...]
+    bases: tuple[Basis | WordBasis, ...]
 
     @property
     def size(self) -> int:
@@ -100,8 +101,15 @@ class Term:
         return tuple(basis.feature for basis in self.bases)
 
     @property
+    def has_words(self) -> bool:
+        """Whether it is the term of a text column."""
+        return any(isinstance(basis, WordBasis) for basis in self.bases)
+
+    @property
     def is_large(self) -> bool:
-        """Whether it has too many levels for the dense Gram matrix."""
+        """Whether it has too many levels for the dense Gram matrix, or is a text's."""
+        if self.has_words:
+            return True
         is_categorical = all(basis.kind == "levels" for basis in self.bases)
         return is_categorical and self.size > policy.MAX_DENSE_LEVELS
 
