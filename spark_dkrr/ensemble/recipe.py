@@ -13,6 +13,7 @@ from spark_dkrr.errors import ModelFormatError
 from spark_dkrr.kernels import Array
 from spark_dkrr.members.blend import blended, weights_of
 from spark_dkrr.members.member import EarlierMembers, Member, MemberFit, TunedMember
+from spark_dkrr.members.targets import TargetTransform, transform_named
 from spark_dkrr.training.data import TrainingData
 
 
@@ -69,7 +70,11 @@ def fit_members(data: TrainingData, saved: EnsembleSpec | None) -> Ensemble:
         forecaster=None,
         series=None,
     )
-    return Ensemble(members, weights, blended(members.fits, weights), None, spec)
+    blend = blended(members.fits, weights)
+    if data.limits_predictions and not data.settings.accurate:
+        # In the accurate preset, each member has been through its own transform.
+        blend = transform_named(TargetTransform.name, data).inverse(blend, data.held_out_rows)
+    return Ensemble(members, weights, blend, None, spec)
 
 
 def _saved_variants(saved: EnsembleSpec, member: Member) -> list[TunedMember]:

@@ -14,6 +14,7 @@ from spark_dkrr.members.additive.member import AdditiveFit
 from spark_dkrr.members.additive.terms import Effects
 from spark_dkrr.members.dgcv_mean.fitting import MeanFit
 from spark_dkrr.model.intervals import RangeWidening, calibrate
+from spark_dkrr.model.piles import find_piles
 from spark_dkrr.model.predictor import Predictor
 from spark_dkrr.model.record import HeldOut
 from spark_dkrr.parts import parts_of_type, substituted
@@ -52,8 +53,15 @@ def build_predictor(data: TrainingData, ensemble: Ensemble) -> tuple[Predictor, 
         range_widening=_range_widening(data, ensemble),
         examples=example_rows(data.divisions[0], data.encoding),
         series_index=forecast.series_index if forecast else None,
+        limits=data.label_limits,
+        limits_predictions=data.limits_predictions,
+        piles=find_piles(data.label_limits, labels, predictions, scales),
     )
-    lower, upper = intervals.ends(predictions, scales, np.array([-1, 1]) * _SHOWN_COVERAGE)
+    signed_coverages = np.array([-1, 1]) * _SHOWN_COVERAGE
+    ends = intervals.ends(predictions, scales, signed_coverages)
+    if predictor.piles:
+        ends = predictor.piles.quantiles(ends, (1 + signed_coverages) / 2, predictions, scales)
+    lower, upper = predictor.limits.nearest_labels(ends)
     shown = HeldOut(
         label=labels[:_SHOWN_ROWS].tolist(),
         prediction=predictions[:_SHOWN_ROWS].tolist(),

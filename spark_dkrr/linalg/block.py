@@ -62,6 +62,12 @@ def groups(labels: Array) -> Iterator[tuple[int, Array]]:
     return zip(values.tolist(), np.split(order, starts[1:]), strict=False)
 
 
+def positions_in(ascending: Array, values: Array) -> Array:
+    """Return the position of each value among the `ascending` ones, or -1 if it is not there."""
+    positions = np.searchsorted(ascending, values).clip(max=len(ascending) - 1)
+    return np.where(ascending[positions] == values, positions, -1)
+
+
 def row_keys(table: Array) -> Array:
     """Return a byte string for each row. The strings sort as the rows do, column by column."""
     # Adding zero turns -0.0 into 0.0, so that equal numbers have equal bits.

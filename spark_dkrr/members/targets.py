@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -11,8 +11,15 @@ from spark_dkrr.errors import DataError
 from spark_dkrr.kernels import Array
 from spark_dkrr.linalg.block import Block
 from spark_dkrr.members.member import MemberFit
+from spark_dkrr.members.totals import with_matched_totals
 from spark_dkrr.parts import Part, Rows, saved_as
 from spark_dkrr.policy import targets as policy
+from spark_dkrr.training.data import TrainingData
+from spark_dkrr.training.label_limits import LabelLimits
+
+_NO_LIMITS = LabelLimits()
+# A number is a category too where it is whole and recurs.
+_CATEGORY_KINDS = ("code", "flag", "gap", "number")
 
 
 @saved_as("Unlogged", log_prediction="member")
@@ -56,8 +63,9 @@ class TargetTransform:
     #: What it adds to the name of a member.
     suffix: ClassVar[str] = ""
 
-    low: float | None = None
-    high: float | None = None
+    limits: LabelLimits = _NO_LIMITS
+    #: The positions of the features in whose large levels the predicted totals are matched.
+    categories: tuple[int, ...] = ()
 
     def __call__(self, labels: Array) -> Array:
         """The target that a member is fitted to."""
@@ -65,12 +73,23 @@ class TargetTransform:
 
     def inverse(self, fit: MemberFit, held_out_rows: Block) -> MemberFit:
         """A fit of the target, as a fit of the label."""
-        if self.low is None and self.high is None:
+        clipped = self._clipped(fit)
+        low = self.limits.low
+        if low is None:
+            return clipped
+        # Clipping changes the total, and this factor takes that back.
+        total = float(held_out_rows.w @ (fit.held_out - low))
+        clipped_total = float(held_out_rows.w @ (clipped.held_out - low))
+        factor = total / clipped_total if min(total, clipped_total) > 0 else 1.0
+        matched = with_matched_totals(clipped, held_out_rows, low, factor, self.categories)
+        return clipped if matched is clipped else self._clipped(matched)
+
+    def _clipped(self, fit: MemberFit) -> MemberFit:
+        low, high, _ = self.limits
+        if low is None and high is None:
             return fit
-        return fit._replace(
-            part=Clipped(fit.part, self.low, self.high),
-            held_out=np.clip(fit.held_out, self.low, self.high),
-        )
+        part = Clipped(fit.part, low, high)
+        return fit._replace(part=part, held_out=self.limits.clip(fit.held_out))
 
 
 @dataclass(frozen=True)
@@ -95,13 +114,15 @@ class LogTransform(TargetTransform):
         unsmeared = np.exp(np.minimum(fit.held_out, self.ceiling))
         ratios = (held_out_rows.y + self.shift) / unsmeared
         # Beside a majority of zeros, every other label would seem wild.
-        labels = unsmeared * np.minimum(ratios, _ratio_limit(ratios[held_out_rows.y > 0]))
+        ratio_limit = _ratio_limit(ratios[held_out_rows.y > 0])
+        labels = unsmeared * np.minimum(ratios, ratio_limit)
         factor = float(held_out_rows.w @ labels / (held_out_rows.w @ unsmeared))
         part = InverseLog(fit.part, self.shift, factor, self.ceiling)
         in_label_units = fit._replace(
             name=fit.name + self.suffix, part=part, held_out=part.of_logs(fit.held_out)
         )
-        return super().inverse(in_label_units, held_out_rows)
+        tamed = np.where(ratios > ratio_limit, labels - self.shift, held_out_rows.y)
+        return super().inverse(in_label_units, held_out_rows._replace(y=tamed))
 
 
 def _ratio_limit(ratios: Array) -> float:
@@ -113,28 +134,33 @@ def _ratio_limit(ratios: Array) -> float:
     return max(float(below_a_gap.min(initial=np.inf)), policy.WILD_RATIO_FLOOR)
 
 
-def transforms_to_try(labels: Array, label_range: tuple[float, float]) -> list[TargetTransform]:
-    """The identity, and the logarithm for a skewed label that is never negative.
-
-    `labels` is a sample, and `label_range` is that of all rows.
-    """
+def transforms_to_try(data: TrainingData) -> list[TargetTransform]:
+    """The identity, and the logarithm for a skewed label that is never negative."""
+    labels = data.sampled_rows.y
     standardized = (labels - labels.mean()) / (labels.std() or 1.0)
     is_skewed = np.mean(standardized**3) > policy.LOG_SKEWNESS
     # Any transform of a label with two values is a linear one, and changes no fit.
     is_binary = len(np.unique(labels)) <= 2
     names = [TargetTransform.name]
-    if is_skewed and label_range[0] >= 0 and not is_binary:
+    if is_skewed and data.label_range[0] >= 0 and not is_binary:
         names.append(LogTransform.name)
-    return [transform_named(name, labels, label_range) for name in names]
+    return [transform_named(name, data) for name in names]
 
 
-def transform_named(name: str, labels: Array, label_range: tuple[float, float]) -> TargetTransform:
-    """The transform of that name, with the limits and the shift that suit these labels."""
-    lowest, highest = label_range
-    low = _limit(labels, lowest)
-    high = _limit(labels, highest)
+def transform_named(name: str, data: TrainingData) -> TargetTransform:
+    """The transform of that name, with the limits and the shift that suit these rows."""
+    categories = tuple(
+        j for j, feature in enumerate(data.features.columns) if feature.kind in _CATEGORY_KINDS
+    )
     if name == TargetTransform.name:
-        return TargetTransform(low, high)
+        return TargetTransform(data.label_limits, categories)
+    transform = log_transform(data.sampled_rows.y, data.label_range)
+    return replace(transform, limits=data.label_limits, categories=categories)
+
+
+def log_transform(labels: Array, label_range: tuple[float, float]) -> LogTransform:
+    """`labels` is a sample, and `label_range` is that of all rows."""
+    lowest, highest = label_range
     if lowest < 0 or highest <= 0:
         raise DataError(
             f"The earlier model fits the label's logarithm, but the new labels go down to "
@@ -144,10 +170,4 @@ def transform_named(name: str, labels: Array, label_range: tuple[float, float]) 
     small_label = float(np.quantile(positive, policy.SHIFT_QUANTILE))
     shift = small_label if lowest < policy.NEAR_ZERO * small_label else 0.0
     ceiling = float(np.log(highest + shift)) + policy.LOG_HEADROOM
-    return LogTransform(low, high, shift, ceiling)
-
-
-def _limit(labels: Array, end: float) -> float | None:
-    """An end of the label's range, if so many rows have it that it must be a limit."""
-    is_pile = np.count_nonzero(labels == end) > policy.PILE_ROWS + policy.PILE_SHARE * len(labels)
-    return end if is_pile else None
+    return LogTransform(shift=shift, ceiling=ceiling)

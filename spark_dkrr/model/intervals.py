@@ -58,8 +58,9 @@ class Intervals:
             return predictions + np.outer(
                 conformal_quantiles(self.scores, signed_coverages), scales
             )
-        ends = predictions + scales * self.skew.at(predictions, (1 + signed_coverages) / 2)
-        # A new label is below all earlier ones too seldom to matter, unless its prediction is.
+        ends: Array = predictions + scales * self.skew.at(predictions, (1 + signed_coverages) / 2)
+        if self.skew.floor is None:
+            return ends
         floors = np.where(predictions > self.skew.floor, self.skew.floor, -np.inf)
         floored: Array = np.maximum(ends, floors)
         return floored

@@ -14,10 +14,14 @@ from spark_dkrr.members.dgcv_mean.fitting import Mean
 from spark_dkrr.members.local.prediction import CellIndex
 from spark_dkrr.model.intervals import Intervals, LaterIntervals, RangeWidening
 from spark_dkrr.model.new_groups import NewGroups
+from spark_dkrr.model.piles import Piles
 from spark_dkrr.parts import Part, Rows, parts_of_type, saved_as
 from spark_dkrr.policy import dgcv as policy
 from spark_dkrr.series.index import SeriesIndex
 from spark_dkrr.series.parts import SeriesForecast
+from spark_dkrr.training.label_limits import LabelLimits
+
+_NO_LIMITS = LabelLimits()
 
 
 @saved_as("Predictor", range_widening="outside", later_intervals="later")
@@ -41,6 +45,11 @@ class Predictor:
     series_index: SeriesIndex | None = None
     #: If the rows came in groups: what takes the place of the blend for a new one.
     new_groups: NewGroups | None = None
+    #: What the label can be. They bound the intervals and the quantiles, and with
+    #: `limits_predictions` the predictions too.
+    limits: LabelLimits = _NO_LIMITS
+    limits_predictions: bool = False
+    piles: Piles | None = None
 
     @property
     def centre_count(self) -> int:
@@ -61,6 +70,10 @@ class Predictor:
         return self._predictions(Rows(x, dtype)) if len(x) else np.zeros(0)
 
     def _predictions(self, rows: Rows) -> Array:
+        predictions = self._unlimited_predictions(rows)
+        return self.limits.clip(predictions) if self.limits_predictions else predictions
+
+    def _unlimited_predictions(self, rows: Rows) -> Array:
         if self.new_groups and (is_new := self._is_of_new_group(rows.x)).any():
             of_new = rows.of(self.new_groups.prediction)
             return of_new if is_new.all() else np.where(is_new, of_new, rows.of(self.blend))
@@ -91,8 +104,9 @@ class Predictor:
         ends = self._ends(rows, predictions, signed_coverages)
         if for_interval:
             # Skewed quantiles may both lie on one side, and an interval holds its prediction.
-            ends[0] = np.minimum(ends[0], predictions)
-            ends[1] = np.maximum(ends[1], predictions)
+            possible = self.limits.clip(predictions)
+            ends[0] = np.minimum(ends[0], possible)
+            ends[1] = np.maximum(ends[1], possible)
         return np.vstack([predictions, ends])
 
     def _ends(self, rows: Rows, predictions: Array, signed_coverages: Array) -> Array:
@@ -103,17 +117,21 @@ class Predictor:
         scales = self.intervals.scale(rows, predictions)
         ends = self.intervals.ends(predictions, scales, signed_coverages)
         if later and np.any(rows.horizon):
-            scales = scales * later.growth(rows.horizon)
-            later_ends = later.ends(predictions, scales, signed_coverages, self.intervals)
+            later_scales = scales * later.growth(rows.horizon)
+            later_ends = later.ends(predictions, later_scales, signed_coverages, self.intervals)
             ends = np.where(rows.horizon, later_ends, ends)
         if self.new_groups:
             offsets = self.new_groups.offsets(predictions, signed_coverages)
             # A later row keeps the interval of its horizon, if that is the wider.
             is_wider = np.greater(rows.horizon, 0) & (abs(ends - predictions) > abs(offsets))
             ends = np.where(self._is_of_new_group(x) & ~is_wider, predictions + offsets, ends)
-        if self.range_widening:
-            ends = ends + self.range_widening.of(x, signed_coverages)
+        probabilities = (1 + signed_coverages) / 2
+        is_forecast = np.zeros(len(x), bool)
         if isinstance(self.blend, SeriesForecast):
-            is_forecast, series_ends = self.blend.ends(x, predictions, (1 + signed_coverages) / 2)
+            is_forecast, series_ends = self.blend.ends(x, predictions, probabilities)
             ends[:, is_forecast] = series_ends
-        return ends
+        if self.piles:
+            ends = self.piles.quantiles(ends, probabilities, predictions, scales)
+        if self.range_widening:
+            ends = ends + self.range_widening.of(x, signed_coverages) * ~is_forecast
+        return self.limits.nearest_labels(ends)

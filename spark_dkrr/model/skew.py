@@ -23,11 +23,11 @@ class SkewedQuantiles:
     #: Predictions, ascending, and a row of quantiles for each.
     levels: Array
     table: Array
-    #: The lowest label.
-    floor: float
+    #: The lowest label, at which the quantiles of formats 1 and 2 stop.
+    floor: float | None = None
 
     @staticmethod
-    def of(predictions: Array, scaled_residuals: Array, floor: float) -> SkewedQuantiles:
+    def of(predictions: Array, scaled_residuals: Array) -> SkewedQuantiles:
         """A level has the rows of its own share of the predictions, and half of its neighbours'."""
         order = np.argsort(predictions, kind="stable")
         count = int(np.clip(len(order) // policy.SKEW_LEVEL_ROWS, 1, policy.MAX_SKEW_LEVELS))
@@ -40,7 +40,7 @@ class SkewedQuantiles:
             weights = [len(window), policy.SKEW_POOLED_ROWS]
             table.append(np.average([_quantiles(scaled_residuals[window]), pooled], 0, weights))
             levels.append(predictions[halves[k + 1][0]])
-        return SkewedQuantiles(np.array(levels), np.array(table), floor)
+        return SkewedQuantiles(np.array(levels), np.array(table))
 
     def at(self, predictions: Array, probabilities: Array) -> Array:
         """One row for each probability."""
@@ -62,13 +62,13 @@ def skewed_quantiles_if_better(
         is_test = folds == fold
         training = scaled[~is_test]
         symmetric = np.quantile(np.concatenate([training, -training]), probabilities)[:, None]
-        table = SkewedQuantiles.of(predictions[~is_test], training, 0.0)
+        table = SkewedQuantiles.of(predictions[~is_test], training)
         skewed = table.at(predictions[is_test], probabilities)
         gains[is_test] = _pinball(scaled[is_test] - symmetric, probabilities)
         gains[is_test] -= _pinball(scaled[is_test] - skewed, probabilities)
     if not gains.mean() > policy.SKEW_Z_SCORE * gains.std() / np.sqrt(len(gains)):
         return None
-    return SkewedQuantiles.of(predictions, scaled, float((predictions + residuals).min()))
+    return SkewedQuantiles.of(predictions, scaled)
 
 
 def _quantiles(values: Array) -> Array:

@@ -46,3 +46,10 @@ SKEW_PROBABILITIES = (0.05, 0.25, 0.5, 0.75, 0.95)
 SKEW_FOLDS = 5
 #: With fewer rows than this a 5% quantile has under five rows beyond it, and is not tried.
 MIN_ROWS_FOR_SKEW = 100
+
+#: In the chance of a pile, a prediction's distance from the limit is at least this share of the
+#: labels' mean distance, so that its logarithm is finite. It rests on judgement.
+PILE_MARGIN = 0.02
+#: The ridge of that logistic regression. It is a prior deviation of 5 for each coefficient, which
+#: only matters where the inputs separate the pile from the other rows.
+PILE_RIDGE = 0.04

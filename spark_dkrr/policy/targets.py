@@ -24,7 +24,37 @@ WILD_LABELS_SHARE = 0.005
 #: but no more than one in this many of them.
 LABELS_PER_WILD_LABEL = 10
 
-#: The lowest or the highest label is a limit, which no member predicts beyond, if more than
-#: `PILE_ROWS` plus `PILE_SHARE` of the sampled rows have it. A continuous label has it once.
+#: Fewer labels than this show no limit. Twenty of either sign are all positive once in a million.
+MIN_ROWS_FOR_LIMITS = 20
+#: A label of whole numbers has whole quantiles if there are this many rows for each of its values.
+ROWS_PER_WHOLE_VALUE = 5
+#: A value is a pile if more than `PILE_ROWS` plus `PILE_SHARE` of the sampled rows have it. A
+#: continuous label has each value once.
 PILE_ROWS = 4
 PILE_SHARE = 0.01
+#: A label with up to this many values, such as 0 to 10 in halves, may be a scale. A pile at its end
+#: is a limit if the next value would have had `MISSING_ROWS_BEYOND` rows. A count that has no limit
+#: then lacks them all in about one table in a hundred.
+MAX_SCALE_POINTS = 21
+MISSING_ROWS_BEYOND = 7
+#: With more values, the pile must have this many times the rows of the median value (judgement).
+PILE_OVER_MEDIAN = 2
+#: 1 or 100 is a limit if it is nearer to the highest label than that is to this quantile. Few new
+#: labels would pass it even if they could.
+TAIL_QUANTILE = 0.95
+#: Many amounts happen to stay below 100, so a percentage must also reach this (judgement).
+MIN_HIGHEST_PERCENTAGE = 90
+#: An extreme that only the latest rows reach, in this share of all, may be a trend (judgement).
+RECENT_SHARE = 0.5
+
+#: A level's total is matched if it has this many held-out rows. With fewer, the variance of a
+#: skewed label's total is too poorly known.
+LARGE_LEVEL_ROWS = 50
+#: Totals are mended if a mismatch as large has this chance in any feature of a fit that is right.
+MISMATCH_P_VALUE = 0.01
+#: A ratio of totals has at least this standard error, so that a trifling mismatch is left alone.
+MIN_RATIO_ERROR = 0.005
+#: The most features whose levels get factors. It rests on cost.
+MAX_MATCHED_FEATURES = 4
+#: No factor is larger. It is the smearing factor of log-normal noise with a deviation of 2.1.
+MAX_LEVEL_FACTOR = 10

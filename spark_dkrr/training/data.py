@@ -21,6 +21,7 @@ from spark_dkrr.kernels import Array
 from spark_dkrr.linalg.block import Block, concatenate
 from spark_dkrr.linalg.shuffle import permute
 from spark_dkrr.policy import validation as policy
+from spark_dkrr.training.label_limits import LabelLimits, find_limits
 from spark_dkrr.training.settings import Settings
 from spark_dkrr.training.table import Table
 from spark_dkrr.training.time_axis import TimeAxis
@@ -93,6 +94,20 @@ class TrainingData:
         """The lowest and the highest of all labels."""
         moments = self.divisions[0].moments
         return float(moments.low[-1]), float(moments.high[-1])
+
+    @cached_property
+    def label_limits(self) -> LabelLimits:
+        """What the label can be."""
+        subsets = self.divisions[0]
+        time = self.encoding.time
+        times = None if time is None else subsets.sample[:, time]
+        return find_limits(subsets.sample_labels, self.label_range, times)
+
+    @property
+    def limits_predictions(self) -> bool:
+        """Whether predictions are held within the limits. The paper's, on numbers, are not."""
+        kinds = {recipe.kind for recipe in self.encoding.used}
+        return self.settings.accurate or not kinds <= {"number", "boolean", "vector"}
 
     @property
     def is_small(self) -> bool:

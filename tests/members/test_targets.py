@@ -7,12 +7,12 @@ from tables import fitted
 
 from spark_dkrr.linalg.block import Block
 from spark_dkrr.members.member import MemberFit
-from spark_dkrr.members.targets import transform_named
+from spark_dkrr.members.targets import log_transform
 
 
 def smeared_mean(labels):
     """What the mean logarithm becomes in the label's units."""
-    transform = transform_named("log", labels, (labels.min(), labels.max()))
+    transform = log_transform(labels, (labels.min(), labels.max()))
     ones = np.ones(len(labels))
     rows = Block(ones[:, None], labels, ones, ones, np.arange(len(labels)))
     fit = MemberFit("constant", None, transform(labels).mean() * ones, None)

@@ -24,7 +24,7 @@ def test_skewed_errors_give_skewed_quantiles_that_hold(preset):
     found, (lower, upper) = model.predictQuantiles(new, LEVELS), model.predictInterval(new)
     assert_allclose((new.price.to_numpy()[:, None] <= found).mean(axis=0), LEVELS, atol=0.03)
     assert_allclose(found[:, [0, 2]].T, [lower, upper])
-    assert lower.min() >= 0.99 * rows.price.min()
+    assert lower.min() >= 0
     assert np.mean(upper - model.predict(new)) > 3 * np.mean(model.predict(new) - lower)
 
 

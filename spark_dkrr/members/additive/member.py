@@ -65,7 +65,7 @@ class AdditiveEffects(Member):
 
     def tune(self, data: TrainingData, earlier: EarlierMembers) -> list[TunedMember]:
         with data.journal.phase("fitting the effects"):
-            transforms = transforms_to_try(data.sampled_rows.y, data.label_range)
+            transforms = transforms_to_try(data)
             jobs = [partial(tune_effects, data.features, data.sample, one) for one in transforms]
             return data.run_on_sample(jobs)
 
@@ -77,7 +77,7 @@ class AdditiveEffects(Member):
             jobs = []
             for variant in tuned:
                 name = variant.params["transform"]
-                transform = transform_named(name, data.sampled_rows.y, data.label_range)
+                transform = transform_named(name, data)
                 rows = _with_targets(data.sampled_rows, transform)
                 prior = _prior_from(variant.params, data.features, rows, words)
                 jobs.append(partial(AdditiveFit.of, data.table, transform, prior, _mean(rows)))
