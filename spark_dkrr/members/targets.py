@@ -77,10 +77,12 @@ class TargetTransform:
         low = self.limits.low
         if low is None:
             return clipped
-        # Clipping changes the total, and this factor takes that back.
-        total = float(held_out_rows.w @ (fit.held_out - low))
-        clipped_total = float(held_out_rows.w @ (clipped.held_out - low))
-        factor = total / clipped_total if min(total, clipped_total) > 0 else 1.0
+        # Clipping raises the total. The factor takes that back, but not below the real total.
+        total = held_out_rows.w @ (fit.held_out - low)
+        real_total = held_out_rows.w @ (held_out_rows.y - low)
+        clipped_total = held_out_rows.w @ (clipped.held_out - low)
+        wanted_total = max(total, real_total)
+        factor = float(wanted_total / clipped_total) if 0 < wanted_total < clipped_total else 1.0
         matched = with_matched_totals(clipped, held_out_rows, low, factor, self.categories)
         return clipped if matched is clipped else self._clipped(matched)
 

@@ -124,11 +124,11 @@ def test_a_forecast_of_a_percentage_stays_below_100():
 
 def test_totals_match_in_each_category_when_the_noise_differs():
     random = np.random.default_rng(0)
-    x = random.normal(size=(1200, 2))
-    kind = random.integers(0, 2, 1200)
-    noise = np.where(kind, 1.0, 0.1) * random.normal(size=1200)
+    x = random.normal(size=(1000, 2))
+    kind = random.integers(0, 2, 1000)
+    noise = np.where(kind, 1.0, 0.1) * random.normal(size=1000)
     rows = pd.DataFrame({"a": x[:, 0], "b": x[:, 1], "kind": np.array(["calm", "wild"])[kind]})
-    rows["y"] = np.exp(0.5 * x.sum(axis=1) + noise)
+    rows["y"] = np.exp(x.sum(axis=1) + noise)
     model = fitted(rows, "y", preset="accurate", kernel="gaussian")
     totals = rows.assign(predicted=model.predict(rows)).groupby("kind").sum()
     assert sum(one["weight"] for one in model._model.record.members if "log" in one["name"]) > 0.5
