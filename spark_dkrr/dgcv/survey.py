@@ -94,7 +94,7 @@ def _survey_chunk(chunk: Chunk) -> Survey:
         width=block.x.shape[1] if block.size else 0,
         tally=chunk.tally or Counter(),
         machine=this_machine(),
-        tails=_tails(np.column_stack([block.x, block.y])),
+        tails=_tails(np.column_stack([block.x, block.y])) if block.size else np.zeros((0, 1)),
         id_count=1 + chunk.origin[0],
     )
 

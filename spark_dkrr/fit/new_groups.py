@@ -125,7 +125,36 @@ def with_new_groups(model: Model, source: Input, data: TrainingData, groups: Gro
     )
     if groups.key is None:
         record = replace(record, held_out_rmse=rmse(scored, blend.held_out))
-    return model._replace(predictor=replace(model.predictor, new_groups=new_groups), record=record)
+    if new_groups.group_count < policy.MIN_FOUND_GROUPS:
+        warning = (
+            f"groupCol: column {groups.name!r} has only {new_groups.group_count} groups, so "
+            "newGroupRmse and the intervals of a new one may be far too small. Add other groups."
+        )
+        record = replace(record, warnings=[*record.warnings, warning])
+    predictor = replace(model.predictor, new_groups=new_groups)
+    if widening := predictor.range_widening:
+        # A new ID is often above all earlier ones, and that is no extrapolation.
+        rates = widening.rates.copy()
+        rates[_id_features(data, groups)] = 0.0
+        predictor = replace(predictor, range_widening=replace(widening, rates=rates))
+    return model._replace(predictor=predictor, record=record)
+
+
+def unmeasured_groups(groups: Groups) -> list[str]:
+    """The warning for series that are so short that they are likely to be visits of entities."""
+    if groups.sample.size > policy.MAX_ROWS_OF_SHORT_SERIES * len(np.unique(groups.sample.key)):
+        return []
+    return [
+        f"The rows were forecast as series, so the stated errors are for a known {groups.name!r}. "
+        "If you will predict for new ones, name the entity's column in groupCol."
+    ]
+
+
+def _id_features(data: TrainingData, groups: Groups) -> list[int]:
+    """The features of the one column that names the group, if there is one."""
+    names = groups.spec["columns"]
+    key = group_search.key_of_columns(data.encoding, names) if len(names) == 1 else None
+    return list(key.features) if key else []
 
 
 def _hold_out_groups(
@@ -205,10 +234,8 @@ def _refit(model: Model, source: Input, data: TrainingData) -> tuple[Part[Array]
 def _shared_fits(data: TrainingData, groups: Groups, folds: GroupFolds) -> list[MemberFit]:
     """The fits with random intercepts, with predictions for all of the sample."""
     x = groups.sample.x.copy()
-    names = groups.spec["columns"]
-    if len(names) == 1 and (id_key := group_search.key_of_columns(data.encoding, names)):
-        # An ID says nothing of a new group, and a constant feature is not fitted.
-        x[:, list(id_key.features)] = 0.0
+    # An ID says nothing of a new group, and a constant feature is not fitted.
+    x[:, _id_features(data, groups)] = 0.0
     rows = groups.sample._replace(x=x, key=np.unique(groups.sample.key, return_inverse=True)[1])
     row_folds = folds.fold_of(groups.sample.key)
     fits = data.run_on_sample([partial(fit_shared_effects, data.features, rows, row_folds)])

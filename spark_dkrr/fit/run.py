@@ -13,7 +13,7 @@ from spark_dkrr.ensemble.recipe import fit_ensemble
 from spark_dkrr.errors import DataError
 from spark_dkrr.fit import model_warnings, plan, refit, table_warnings
 from spark_dkrr.fit.later_rows import with_later_rows
-from spark_dkrr.fit.new_groups import find_groups, with_new_groups
+from spark_dkrr.fit.new_groups import find_groups, unmeasured_groups, with_new_groups
 from spark_dkrr.fit.predictor import build_predictor
 from spark_dkrr.fit.record import build_record
 from spark_dkrr.model.model import Model
@@ -62,6 +62,8 @@ def fit(
             return retuned
         with journal.phase("holding out groups"):
             model = with_new_groups(model, source, data, groups)
+    elif groups:
+        journal.warnings += unmeasured_groups(groups)
     if earlier:
         model = refit.with_search_due(model, earlier)
 

@@ -30,6 +30,8 @@ MAX_SAME_AS_PREVIOUS = 0.5
 #: A column that only its name marks as an ID has at most this many rows for each value. Beyond
 #: that it is a zone or a store, whose new rows have the old values.
 MAX_ROWS_PER_ID = 100
+#: Series with at most this many rows each are more like a patient's visits than a history.
+MAX_ROWS_OF_SHORT_SERIES = 20
 #: Features tell groups apart if this share of the rows has a value, and their distinct values are
 #: this share of the groups.
 IDENTIFIED_SHARE = 0.9

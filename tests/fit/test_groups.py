@@ -131,7 +131,28 @@ def test_a_table_larger_than_the_samples(monkeypatch):
     assert error(model, rows) < 2.5
 
 
-def test_too_few_named_groups_are_refused():
+def test_a_new_number_as_the_id_is_no_extrapolation():
+    model = fitted(patients(60, seed=1).assign(patient=np.arange(480) // 8), WITH_ID)
+    assert model.summary_.groupCol == "patient"
+    assert 0.85 < coverage(model, NEW.assign(patient=1000 + np.arange(len(NEW)))) < 0.96
+
+
+def test_series_keep_their_forecasts():
+    rows = patients(24, seed=0)
+    rows["day"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(rows.index % 8, "W")
+    columns = ["patient", "day", "age", "height"]
+    params = {"preset": "accurate", "kernel": "product_laplace"}
+    with pytest.warns(UserWarning, match="forecast as series.*group_col"):
+        found = fitted(rows, columns, **params)
+    named = fitted(rows, columns, group_col="patient", **params)
+    assert found.summary_.groupCol is None and named.summary_.newGroupRmse > 7
+    later = pd.concat([rows[::8], NEW[:3]]).assign(day=pd.Timestamp("2024-02-26"))[columns]
+    assert_array_equal(named.predict_interval(later), found.predict_interval(later))
+
+
+def test_too_few_named_groups_are_refused_or_warned_of():
+    with pytest.warns(UserWarning, match="only 5 groups"):
+        fitted(patients(5, seed=0), WITH_ID, group_col="patient")
     with pytest.raises(DataError, match="group_col: column 'patient' has 3 value"):
         fitted(patients(3, seed=0), WITH_ID, group_col="patient")
 
