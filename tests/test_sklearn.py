@@ -86,7 +86,8 @@ def test_the_parameters_and_their_defaults_are_those_of_spark(preset):
     regressor = KernelRidgeRegressor(preset=preset)
     on_spark = ParamValues({"preset": preset}, DEFAULTS).to_settings()
     assert regressor._param_values(["x"]).to_settings() == on_spark
-    of_data_frames = {spec.name for spec in SPECS if spec.name.endswith("Col")} - {"timeCol"}
+    of_data_frames = {spec.name for spec in SPECS if spec.name.endswith("Col")}
+    of_data_frames -= {"timeCol", "groupCol"}
     left_out = of_data_frames | {"featuresCols", "shuffle", "coverage", "quantileProbabilities"}
     expected = {snake_case(spec.name) for spec in SPECS if spec.name not in left_out}
     assert set(inspect.signature(KernelRidgeRegressor).parameters) == expected | {"n_jobs"}
