@@ -141,6 +141,21 @@ def _describe_feature(recipe: Recipe, learned: Learned) -> ColumnDescription:
     )
 
 
+def with_codes(
+    columns: Sequence[ColumnDescription], codes: Mapping[str, int] | None
+) -> list[ColumnDescription]:
+    """Add what the fit found: the numbers that are `codes`, each with the count of its values."""
+    described = []
+    for column in columns:
+        column = column.copy()
+        if codes and column["name"] in codes:
+            found = f"each of its {codes[column['name']]:,} values has an effect of its own"
+            column["readAs"] += " and category"
+            column["detail"] = "; ".join(filter(None, [column["detail"], found]))
+        described.append(column)
+    return described
+
+
 def _warn_of_missing_codes(lowest_values: Sequence[float], table: ProfiledTable) -> None:
     """Warn of lowest values, such as -999, that are likely to stand for a missing value."""
     for value, count in Counter(lowest_values).items():

@@ -18,7 +18,7 @@ from spark_dkrr.columns.cells import as_lists
 from spark_dkrr.columns.encoding import Encoding
 from spark_dkrr.columns.frames import NamedColumns
 from spark_dkrr.columns.names import match
-from spark_dkrr.columns.schema import build_schema
+from spark_dkrr.columns.schema import build_schema, with_codes
 from spark_dkrr.columns.spec import ColumnSpec, feature_spec, with_text_columns
 from spark_dkrr.dgcv.survey import Chunk, Input, survey
 from spark_dkrr.engine.journal import Journal
@@ -214,5 +214,6 @@ def fit_frame(
     settings = replace(settings, time_col=time_col)
     model = fit(source, schema.encoding, label, settings, journal, earlier)
     skipped_rows = source.survey.tally[rows.SKIPPED]
-    record = replace(model.record, columns=schema.columns, skipped_rows=skipped_rows)
+    described = with_codes(schema.columns, model.record.codes)
+    record = replace(model.record, columns=described, skipped_rows=skipped_rows)
     return model._replace(record=record)

@@ -75,8 +75,18 @@ def build_record(data: TrainingData, ensemble: Ensemble, held_out: HeldOut) -> R
         errors_by_group=errors_by_group(data.encoding, rows.x, held_out),
         words=word_effects(data, ensemble.members.details(AdditiveFit)),
         histograms=drift.histograms(data.encoding, data.divisions[0].sample),
+        codes=_codes(ensemble, data.encoding),
         spec={**ensemble.spec, "groups": None},
     )
+
+
+def _codes(ensemble: Ensemble, encoding: Encoding) -> dict[str, int] | None:
+    codes = {
+        encoding.features[j].name: count
+        for additive in ensemble.members.details(AdditiveFit)
+        for j, count in additive.effects.codes.items()
+    }
+    return codes or None
 
 
 def _subset_profile(search: MeanSearch) -> list[BestForCount] | None:

@@ -72,6 +72,7 @@ def fit(
     warnings = journal.warnings + model.record.warnings
     warnings += faults or model_warnings.optimism(model.record)
     warnings += table_warnings.codes_taken_as_numbers(data)
+    warnings += table_warnings.numbers_that_are_codes(data)
     warnings += model_warnings.find(model, label, settings)
     record = replace(
         model.record,

@@ -7,6 +7,7 @@ import numpy as np
 from spark_dkrr.columns.encoding import Encoding
 from spark_dkrr.dgcv.survey import Survey
 from spark_dkrr.kernels import Array
+from spark_dkrr.members.additive.selection import find_codes
 from spark_dkrr.policy import warnings as policy
 from spark_dkrr.training.data import TrainingData
 
@@ -33,6 +34,19 @@ def codes_taken_as_numbers(data: TrainingData) -> list[str]:
         f"The ColumnEncoder was made for preset='accurate', and gives {codes[0]!r} as a code, "
         "which this fit takes as a number. Use that preset, or name the raw columns in "
         "featuresCols."
+    ]
+
+
+def numbers_that_are_codes(data: TrainingData) -> list[str]:
+    """The default preset takes a store's number as a quantity."""
+    if data.settings.accurate or all(recipe.kind != "number" for recipe in data.encoding.used):
+        return []
+    return [
+        f"Column {data.encoding.features[j].name!r} is read as a quantity, but its values have "
+        "effects of their own, as codes do. If it is a code, name it in categoricalCols "
+        "(--categorical in the job), or use preset='accurate', which finds codes."
+        for j in find_codes(data.features, data.held_out_rows)
+        if data.encoding.recipe_of(j).kind == "number"
     ]
 
 

@@ -15,7 +15,7 @@ from typing import Any
 from pyspark.sql import SparkSession
 
 import spark_dkrr
-from spark_dkrr.columns.schema import LEFT_OUT
+from spark_dkrr.columns.schema import LEFT_OUT, with_codes
 from spark_dkrr.engine.journal import log
 from spark_dkrr.errors import ParameterError
 from spark_dkrr.fit.refit import refit_settings
@@ -82,7 +82,7 @@ def _model_facts(
         facts[name] = None if table is None else table.to_dict("records")
     relevance = summary.featureRelevance
     facts["featureRelevance"] = None if relevance is None else relevance.to_dict()
-    facts["columns"] = training.schema.columns
+    facts["columns"] = with_codes(training.schema.columns, model._model.record.codes)
     facts["parameters"] = {param.name: model.getOrDefault(param) for param in model.params}
     facts["seed"] = model.getSeed()
     facts["versions"] = {

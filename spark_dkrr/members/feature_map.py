@@ -2,6 +2,7 @@
 
 | Column                       | Coordinates                                       |
 | Number                       | One, by a rising function that draws the tails in |
+| Number that is a code        | One more: its additive effect                     |
 | Small category               | One-hot                                           |
 | Large category               | One: its additive effect, treated as a number     |
 | Text                         | One more than its category: its whole effect      |
@@ -119,6 +120,10 @@ def build_feature_map(
             parts[j] = _time_steps(features.time)
         else:
             parts[j] = _coordinates_of(j, feature, sample, additive.effects, by_rank)
+    # The second coordinate of the code j has the key j + count, and so a scale of its own.
+    count = len(features.columns)
+    for j in additive.effects.codes:
+        parts[j + count] = _warped_prediction(additive.effects.of_feature(j), sample, by_rank)
     if with_total:
         parts[_TOTAL] = _warped_prediction(additive.effects, sample, by_rank)
 
@@ -127,18 +132,21 @@ def build_feature_map(
         sources += [j] * sample.of(part).shape[1]
     # With no parts, the map is one coordinate of zeros, which no feature owns.
     sources = sources or [_TOTAL]
-    names = [*features.names, ""]
-    groups = _groups(sources, additive.prior.strengths)
+    names = [*features.names, *(f"{name} (values)" for name in features.names), ""]
+    groups = _groups(sources, np.tile(additive.prior.strengths, 2))
     return FeatureMap(
         coordinates=Coordinates(tuple(parts.values())),
-        sources=np.array(sources),
+        sources=np.array([j - count if j >= count else j for j in sources]),
         names=[names[j] for j in sources],
         groups=groups,
     )
 
 
 def max_width(features: Sequence[Feature]) -> int:
-    """The most coordinates that a map of these features has, with the effects' total."""
+    """The most coordinates that a map of these features has, with the effects' total.
+
+    The few that codes add are not counted, since no search has found those yet.
+    """
     return 1 + sum(_width(feature) for feature in features if not feature.is_continuation)
 
 

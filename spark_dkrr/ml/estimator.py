@@ -14,6 +14,7 @@ from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import DataFrame
 
 from spark_dkrr.columns.rows import SKIPPED
+from spark_dkrr.columns.schema import with_codes
 from spark_dkrr.engine.choose import engine_for
 from spark_dkrr.engine.journal import Journal
 from spark_dkrr.fit.refit import refit_settings
@@ -222,7 +223,7 @@ class KernelRidgeRegression(
             fitted = fit(source, encoding, self.getLabelCol(), settings, journal, earlier)
         record = replace(
             fitted.record,
-            columns=schema.columns if schema else None,
+            columns=with_codes(schema.columns, fitted.record.codes) if schema else None,
             skipped_rows=source.survey.tally[SKIPPED],
         )
         # The warnings point at the user's line, which for `fit` is behind MLlib's own method.

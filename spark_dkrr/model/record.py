@@ -199,6 +199,8 @@ class Record:
     num_centers: int | None = None
     features: list[str] = field(default_factory=list)
     columns: list[ColumnDescription] | None = None
+    #: For each column of numbers that was taken for a code, the number of its values.
+    codes: dict[str, int] | None = None
     skipped_rows: int = 0
     warnings: list[str] = field(default_factory=list)
     timings: dict[str, float] = field(default_factory=dict)

@@ -58,3 +58,31 @@ PAIR_CYCLE_KNOTS = 12
 PAIR_COLUMNS = 200
 #: The most coefficients of a pair of categories. It rests on the size of the model.
 MAX_PAIR_LEVELS = 100_000
+
+#: A number may be a code if it has at least this many whole values. With fewer, its curve has a
+#: knot at each even in a pair, and a code cannot be told from a bent curve.
+MIN_CODE_VALUES = 8
+#: It has no more values than this share of the sampled rows. Only rows that share a value show its
+#: effect, and with 20,000 rows there are then still 2,000 pairs of them.
+MAX_CODE_SHARE = 0.9
+#: The values' effects are measured from a curve with a knot for this many values.
+VALUES_PER_SMOOTH_KNOT = 4
+#: This share of the distances from that curve is drawn in at each end. A few wild fares would
+#: otherwise hide the effects of a taxi's zones.
+CODE_TAIL_SHARE = 0.01
+#: The rows of a value must agree on their distance from that curve by this many standard errors.
+#: The score is skewed where values are few, so this is above `PAIR_Z_SCORE`.
+CODE_Z_SCORE = 5
+#: The variance of the values' effects must be this share of that of the curve, or else they are
+#: only its finer bends. It must be this share of what the other terms leave too, or they are not
+#: worth a term. It rests on judgement.
+MIN_CODE_SHARE = 0.01
+#: Where the number's own curve has a knot for each value, such as an hour's, the effects already
+#: follow them. They must then be this share of the smooth curve's variance (judgement).
+MIN_CODE_SHARE_OF_FEW = 0.5
+#: A number is no code if a category or another code fixes it. That one must have this many rows
+#: for each level, since a column of unique values fixes every other.
+ROWS_PER_FIXING_KEY = 2
+#: The most numbers that are taken for codes, and the most values of each. They rest on cost.
+MAX_CODES = 6
+MAX_CODE_VALUES = 100_000

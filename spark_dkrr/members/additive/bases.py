@@ -73,23 +73,24 @@ def _line(feature: int, values: Array) -> Basis:
     return Basis(feature, "line", np.array([low - overhang, high + overhang]))
 
 
-def bases_for_pairs(terms: Sequence[Term], rows: Block) -> dict[int, Basis]:
-    """By feature, its first basis. A lone line becomes two hats, which can be crossed."""
-    bases: dict[int, Basis] = {}
+def bases_for_pairs(terms: Sequence[Term], rows: Block) -> list[Basis]:
+    """Each feature's first basis, and a code's values. A lone line becomes two hats."""
+    bases: dict[tuple[int, bool], Basis] = {}
     for basis in (term.bases[0] for term in terms if term.bases):
         j = basis.feature
-        if j in bases or not isinstance(basis, Basis):
+        key = j, basis.kind == "values"
+        if key in bases or not isinstance(basis, Basis):
             continue
-        bases[j] = basis
+        bases[key] = basis
         if basis.kind == "line":
-            bases[j] = Basis(j, "hats", np.array([rows.x[:, j].min(), rows.x[:, j].max()]))
-    return bases
+            bases[key] = Basis(j, "hats", np.array([rows.x[:, j].min(), rows.x[:, j].max()]))
+    return list(bases.values())
 
 
 def pair_term(one: Basis, other: Basis) -> Term | None:
     """The product of coarser forms of two bases, or None if it would have too many functions."""
     # Levels cannot be made coarser and hats only a little, so a cycle takes the room that is left.
-    order = ["levels", "hats", "cycle"]
+    order = ["levels", "values", "hats", "cycle"]
     first, second = sorted((one, other), key=lambda basis: order.index(basis.kind))
     first = _coarser(first, policy.PAIR_CYCLE_KNOTS)
     second = _coarser(second, max(2, policy.PAIR_COLUMNS // first.size))
@@ -99,7 +100,7 @@ def pair_term(one: Basis, other: Basis) -> Term | None:
 
 
 def _coarser(basis: Basis, max_size: int) -> Basis:
-    if basis.kind == "levels":
+    if basis.is_categorical:
         return basis
     if basis.kind == "cycle":
         return Basis.cycle(basis.feature, min(basis.size, max_size))

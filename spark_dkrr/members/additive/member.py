@@ -10,9 +10,11 @@ import numpy as np
 
 from spark_dkrr.linalg.block import Block
 from spark_dkrr.members.additive.bases import bases_for_pairs, main_terms, pair_term
+from spark_dkrr.members.additive.codes import code_terms
 from spark_dkrr.members.additive.fitting import fit_effects
 from spark_dkrr.members.additive.selection import Prior, choose_prior
-from spark_dkrr.members.additive.terms import Effects, Term
+from spark_dkrr.members.additive.terms import Basis, Effects, Term
+from spark_dkrr.members.additive.word_basis import WordBasis
 from spark_dkrr.members.additive.words import with_words, word_terms
 from spark_dkrr.members.member import EarlierMembers, Member, MemberFit, Params, TunedMember
 from spark_dkrr.members.targets import TargetTransform, transform_named, transforms_to_try
@@ -56,8 +58,8 @@ class AdditiveSearch(NamedTuple):
 class AdditiveEffects(Member):
     """The effects, once for each target transform.
 
-    Parameters: the `transform`; the `ridges` by term; the `pairs` of features that are crossed; and
-    the `strengths` of the features.
+    Parameters: the `transform`; the `ridges` by term; the `pairs` of features that are crossed; the
+    numbers that are `codes`; and the `strengths` of the features.
     """
 
     name = "effects"
@@ -74,12 +76,14 @@ class AdditiveEffects(Member):
     ) -> list[MemberFit]:
         with data.journal.phase("fitting the effects"):
             words = word_terms(data.features, data.table.subsets.parts)
+            coded = {j for variant in tuned for j in _codes_in(variant.params, data.features)}
+            codes = code_terms(sorted(coded), data.table.subsets.parts)
             jobs = []
             for variant in tuned:
                 name = variant.params["transform"]
                 transform = transform_named(name, data)
                 rows = _with_targets(data.sampled_rows, transform)
-                prior = _prior_from(variant.params, data.features, rows, words)
+                prior = _prior_from(variant.params, data.features, rows, words, codes)
                 jobs.append(partial(AdditiveFit.of, data.table, transform, prior, _mean(rows)))
             additives = data.run_on_table(jobs)
         out_of_fold = data.table.out_of_fold(data.held_out_rows)
@@ -106,21 +110,25 @@ def tune_effects(features: Features, sample: Table, transform: TargetTransform) 
     names = features.names
     pairs = [term for term in prior.terms if len(term.bases) == 2]
     term_names = [_term_name(term, names) for term in prior.terms]
+    on_sample = AdditiveFit.of(sample, transform, prior, _mean(rows))
     params = {
         "transform": transform.name,
         "ridges": dict(zip(term_names, prior.ridges.tolist(), strict=True)),
-        "pairs": [[names[j] for j in term.features] for term in pairs],
+        "pairs": [[_name_in_pairs(basis, names) for basis in term.bases] for term in pairs],
+        "codes": [names[j] for j in on_sample.effects.codes],
         "strengths": dict(zip(names, prior.strengths.tolist(), strict=True)),
     }
-    on_sample = AdditiveFit.of(sample, transform, prior, _mean(rows))
     return TunedMember(params, AdditiveSearch(on_sample))
 
 
-def _prior_from(params: Params, features: Features, rows: Block, words: list[Term]) -> Prior:
+def _prior_from(
+    params: Params, features: Features, rows: Block, words: list[Term], codes: dict[int, Term]
+) -> Prior:
     """The saved ridges and pairs, with knots and levels that suit these rows."""
     names = features.names
     terms = main_terms(features, rows)
-    bases = {names[j]: basis for j, basis in bases_for_pairs(terms, rows).items()}
+    terms += [codes[j] for j in _codes_in(params, features)]
+    bases = {_name_in_pairs(basis, names): basis for basis in bases_for_pairs(terms, rows)}
     for first, second in params["pairs"]:
         if first in bases and second in bases:
             pair = pair_term(bases[first], bases[second])
@@ -130,6 +138,19 @@ def _prior_from(params: Params, features: Features, rows: Block, words: list[Ter
     ridges = [params["ridges"].get(_term_name(t, names), policy.NEW_TERM_RIDGE) for t in terms]
     strengths = [params["strengths"].get(name, 0.0) for name in names]
     return Prior(tuple(terms), np.array(ridges), np.array(strengths))
+
+
+def _codes_in(params: Params, features: Features) -> list[int]:
+    """The positions of the numbers that the search took for codes."""
+    names = params.get("codes", ())
+    columns = enumerate(features.columns)
+    return [j for j, feature in columns if feature.name in names and feature.kind == "number"]
+
+
+def _name_in_pairs(basis: Basis | WordBasis, names: Sequence[str]) -> str:
+    """A code can be crossed by its curve or by its values."""
+    name = names[basis.feature]
+    return f"{name} (values)" if basis.kind == "values" else name
 
 
 def _term_name(term: Term, names: Sequence[str]) -> str:

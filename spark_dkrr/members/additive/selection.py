@@ -19,7 +19,8 @@ from spark_dkrr.kernels import Array
 from spark_dkrr.linalg.block import Block
 from spark_dkrr.linalg.solvers.direct import factorize, invert, substitute
 from spark_dkrr.members.additive.bases import bases_for_pairs, main_terms, pair_term
-from spark_dkrr.members.additive.terms import Term, design_matrix, gram_matrix, offsets
+from spark_dkrr.members.additive.codes import possible_codes, smooth_curve, without_implied
+from spark_dkrr.members.additive.terms import Basis, Term, design_matrix, gram_matrix, offsets
 from spark_dkrr.parts import Rows
 from spark_dkrr.policy import additive as policy
 from spark_dkrr.training.data import Features
@@ -38,21 +39,49 @@ class Prior(NamedTuple):
     strengths: Array
 
 
+class _PriorFit(NamedTuple):
+    prior: Prior
+    residuals: Array
+    #: By feature, the sum of its own dense terms at each row.
+    own_effects: dict[int, Array]
+
+    @property
+    def ridges(self) -> dict[Term, float]:
+        return dict(zip(self.prior.terms, self.prior.ridges.tolist(), strict=True))
+
+
 def choose_prior(features: Features, rows: Block) -> Prior:
-    """The main terms, the pairs that their residuals call for, and the ridges of all."""
-    rows = rows._replace(
+    """The main terms, the codes and pairs that their residuals call for, and the ridges of all."""
+    rows = _standardized(features, rows)
+    terms = main_terms(features, rows)
+    fit = _fit_prior(terms, rows, {terms[0]: policy.MIN_RIDGE})
+    if codes := _choose_codes(possible_codes(features, rows), fit, rows):
+        terms += codes
+        fit = _fit_prior(terms, rows, fit.ridges)
+    pairs = _choose_pairs(terms, fit.prior.strengths, rows, fit.residuals)
+    if not pairs:
+        return fit.prior
+    with_pairs = _fit_prior(terms + pairs, rows, fit.ridges).prior
+    return with_pairs._replace(strengths=fit.prior.strengths)
+
+
+def find_codes(features: Features, rows: Block) -> list[int]:
+    """The positions of the numbers that `choose_prior` would take for codes."""
+    candidates = possible_codes(features, rows)
+    if not candidates:
+        return []
+    rows = _standardized(features, rows)
+    terms = main_terms(features, rows)
+    fit = _fit_prior(terms, rows, {terms[0]: policy.MIN_RIDGE})
+    return [term.features[0] for term in _choose_codes(candidates, fit, rows)]
+
+
+def _standardized(features: Features, rows: Block) -> Block:
+    return rows._replace(
         y=(rows.y - rows.y.mean()) / (rows.y.std() or 1.0),
         w=rows.w / rows.w.mean(),
         key=_periods(features, rows),
     )
-    terms = main_terms(features, rows)
-    prior, residuals = _fit_prior(terms, rows, {terms[0]: policy.MIN_RIDGE})
-    pairs = _choose_pairs(terms, prior.strengths, rows, residuals)
-    if not pairs:
-        return prior
-    first_ridges = dict(zip(prior.terms, prior.ridges.tolist(), strict=True))
-    with_pairs, _ = _fit_prior(terms + pairs, rows, first_ridges)
-    return with_pairs._replace(strengths=prior.strengths)
 
 
 def _periods(features: Features, rows: Block) -> Array:
@@ -63,9 +92,7 @@ def _periods(features: Features, rows: Block) -> Array:
     return np.searchsorted(starts, times, "right") - 1
 
 
-def _fit_prior(
-    terms: Sequence[Term], rows: Block, first_ridges: dict[Term, float]
-) -> tuple[Prior, Array]:
+def _fit_prior(terms: Sequence[Term], rows: Block, first_ridges: dict[Term, float]) -> _PriorFit:
     """The prior of these terms, and the residuals of its fit.
 
     The large terms count as noise while the dense ones are tuned. Each then takes its share of that
@@ -75,7 +102,10 @@ def _fit_prior(
     large = tuple(term for term in terms if term.is_large)
     start = np.array([first_ridges.get(term, policy.FIRST_RIDGE) for term in dense])
     dense_ridges, coefficients = _mackay_ridges(dense, rows, start)
-    residuals, strengths = _residuals_and_strengths(dense, coefficients, rows)
+    residuals, own_effects = _residuals_and_own_effects(dense, coefficients, rows)
+    strengths = np.zeros(rows.x.shape[1])
+    for j, own_effect in own_effects.items():
+        strengths[j] = own_effect.std()
 
     apparent_noise = float(rows.w @ residuals**2 / rows.size) + _TINY
     noise = apparent_noise
@@ -92,13 +122,13 @@ def _fit_prior(
 
     ridges = np.concatenate([dense_ridges * noise / apparent_noise, noise / np.array(variances)])
     ridges = ridges.clip(policy.MIN_RIDGE, policy.MAX_RIDGE)
-    return Prior(dense + large, ridges, strengths), residuals
+    return _PriorFit(Prior(dense + large, ridges, strengths), residuals, own_effects)
 
 
-def _residuals_and_strengths(
+def _residuals_and_own_effects(
     terms: tuple[Term, ...], coefficients: Array, rows: Block
-) -> tuple[Array, Array]:
-    """What the terms leave of the target, and the deviation of each feature's own effect."""
+) -> tuple[Array, dict[int, Array]]:
+    """What the terms leave of the target, and each feature's own effect."""
     residuals = rows.y
     own_effects: dict[int, Array] = defaultdict(lambda: np.zeros(rows.size))
     for term, start in zip(terms, offsets(terms), strict=False):
@@ -107,10 +137,7 @@ def _residuals_and_strengths(
         residuals = residuals - effect
         if len(term.bases) == 1:
             own_effects[term.features[0]] += effect
-    strengths = np.zeros(rows.x.shape[1])
-    for j, effect in own_effects.items():
-        strengths[j] = effect.std()
-    return residuals, strengths
+    return residuals, dict(own_effects)
 
 
 def _mackay_ridges(terms: tuple[Term, ...], rows: Block, ridges: Array) -> tuple[Array, Array]:
@@ -215,13 +242,52 @@ def _group_effect(term: Term, rows: Block, residuals: Array) -> _GroupEffect:
     return _GroupEffect(variance, gain, gain / (standard_error + _TINY), left)
 
 
+def _choose_codes(candidates: Sequence[Term], fit: _PriorFit, rows: Block) -> list[Term]:
+    """Greedily, the number whose values have the largest clear effects beyond a smooth curve.
+
+    Each choice is taken out of the residuals before the next.
+    """
+    residuals = fit.residuals
+    candidates = [term for term in candidates if term.features[0] in fit.own_effects]
+    chosen: list[Term] = []
+    while len(chosen) < policy.MAX_CODES:
+        clear = {}
+        for term in candidates:
+            with_own_effect = residuals + fit.own_effects[term.features[0]]
+            if effect := _clear_effect_of_values(term, rows, with_own_effect):
+                clear[term] = effect
+        if not clear:
+            break
+        best, *candidates = sorted(clear, key=lambda term: -clear[term].gain)
+        chosen.append(best)
+        residuals = clear[best].residuals
+    return without_implied(chosen, fit.prior.terms, rows)
+
+
+def _clear_effect_of_values(term: Term, rows: Block, targets: Array) -> _GroupEffect | None:
+    """What the values add to a smooth curve through the `targets`, if that is clear and large."""
+    (basis,) = term.bases
+    assert isinstance(basis, Basis)
+    curve = smooth_curve(basis, rows, targets)
+    tails = np.quantile(targets - curve, [policy.CODE_TAIL_SHARE, 1 - policy.CODE_TAIL_SHARE])
+    residuals = np.clip(targets - curve, *tails)
+    residuals -= np.average(residuals, weights=rows.w)
+    effect = _group_effect(term, rows, residuals)
+    least_variance = policy.MIN_CODE_SHARE * max(curve.var(), residuals.var())
+    if basis.size <= policy.MAX_KNOTS:
+        least_variance = max(least_variance, policy.MIN_CODE_SHARE_OF_FEW * curve.var())
+    is_clear = effect.z_score > policy.CODE_Z_SCORE and effect.variance > least_variance
+    return effect if is_clear else None
+
+
 def _choose_pairs(
     terms: Sequence[Term], strengths: Array, rows: Block, residuals: Array
 ) -> list[Term]:
     """Greedily, the pair with the largest clear gain on what the earlier ones leave."""
     bases = bases_for_pairs(terms, rows)
-    strongest = sorted(bases, key=lambda j: (-strengths[j], j))[: policy.PAIRED_FEATURES]
-    pairs = (pair_term(bases[j], bases[k]) for j, k in combinations(strongest, 2))
+    bases.sort(key=lambda basis: (-strengths[basis.feature], basis.feature))
+    both = combinations(bases[: policy.PAIRED_FEATURES], 2)
+    pairs = (pair_term(one, other) for one, other in both if one.feature != other.feature)
     candidates = [term for term in pairs if term]
     chosen: list[Term] = []
     while len(chosen) < policy.MAX_PAIRS:

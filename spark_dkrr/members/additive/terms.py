@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from spark_dkrr.kernels import Array
+from spark_dkrr.linalg.block import positions_in
 from spark_dkrr.linalg.tiles import spans
 from spark_dkrr.members.additive.word_basis import WordBasis
 from spark_dkrr.parts import Rows, saved_as
@@ -35,6 +36,7 @@ class Basis:
     - "cycle": the same round a circle of length 1.
     - "line": one function that rises from -1 to 1 between its two knots.
     - "levels": one indicator for each level of a category. An unknown level has none.
+    - "values": the same for a number that is a code, whose levels are the knots.
     """
 
     feature: int
@@ -52,6 +54,11 @@ class Basis:
         """The number of functions."""
         return {"line": 1, "levels": self.levels}.get(self.kind, len(self.knots))
 
+    @property
+    def is_categorical(self) -> bool:
+        """Whether its functions are indicators."""
+        return self.kind in ("levels", "values")
+
     def at(self, x: Array) -> tuple[Array, Array]:
         """For each row, the indices of the functions that are not zero there, and their values."""
         values = x[:, self.feature, None]
@@ -59,6 +66,9 @@ class Basis:
             case "levels":
                 is_known = (values >= 0) & (values < self.levels)
                 return np.where(is_known, values, 0).astype(np.int32), is_known.astype(float)
+            case "values":
+                positions = positions_in(self.knots, values)
+                return positions.clip(0).astype(np.int32), (positions >= 0).astype(float)
             case "line":
                 return np.zeros(values.shape, np.int32), np.interp(values, self.knots, (-1.0, 1.0))
             case "cycle":
@@ -74,7 +84,7 @@ class Basis:
         Hats i and j have the covariance exp(-d), where d runs from 0 to 1 along the knots, or half
         way round the circle. Levels are independent, so a rare one shrinks towards zero.
         """
-        if self.kind in ("line", "levels"):
+        if self.kind == "line" or self.is_categorical:
             return np.eye(self.size)
         positions = np.arange(self.size) / self.size
         distances = np.abs(np.subtract.outer(positions, positions))
@@ -110,7 +120,7 @@ class Term:
         """Whether it has too many levels for the dense Gram matrix, or is a text's."""
         if self.has_words:
             return True
-        is_categorical = all(basis.kind == "levels" for basis in self.bases)
+        is_categorical = all(basis.kind in ("levels", "values") for basis in self.bases)
         return is_categorical and self.size > policy.MAX_DENSE_LEVELS
 
     def evaluate(self, rows: Rows) -> tuple[Array, Array]:
@@ -199,6 +209,12 @@ class Effects:
             if feature in term.features and (with_pairs or len(term.bases) == 1)
         )
         return PartialEffects(self, tuple(positions))
+
+    @property
+    def codes(self) -> dict[int, int]:
+        """For each number that has an effect for each of its values, how many those are."""
+        singles = [term.bases[0] for term in self.terms if len(term.bases) == 1]
+        return {basis.feature: basis.size for basis in singles if basis.kind == "values"}
 
     @cached_property
     def _offsets(self) -> Array:
