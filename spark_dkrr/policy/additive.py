@@ -73,13 +73,13 @@ CODE_TAIL_SHARE = 0.01
 #: The rows of a value must agree on their distance from that curve by this many standard errors.
 #: The score is skewed where values are few, so this is above `PAIR_Z_SCORE`.
 CODE_Z_SCORE = 5
-#: The variance of the values' effects must be this share of that of the curve, or else they are
-#: only its finer bends. It must be this share of what the other terms leave too, or they are not
-#: worth a term. It rests on judgement.
-MIN_CODE_SHARE = 0.01
-#: Where the number's own curve has a knot for each value, such as an hour's, the effects already
-#: follow them. They must then be this share of the smooth curve's variance (judgement).
-MIN_CODE_SHARE_OF_FEW = 0.5
+#: The variance of the values' effects must be the first share of that of the curve, or else they
+#: are only its finer bends (judgement). It must be the second share of what the other terms leave,
+#: which is 0.1% of the RMSE.
+MIN_CODE_SHARES = (0.01, 0.002)
+#: The same where the number's own curve has a knot for each value, as an hour's has. The effects
+#: then already follow the values, and only the pairs and the kernels gain (judgement).
+MIN_CODE_SHARES_OF_FEW = (0.5, 0.01)
 #: A number is no code if a category or another code fixes it. That one must have this many rows
 #: for each level, since a column of unique values fixes every other.
 ROWS_PER_FIXING_KEY = 2

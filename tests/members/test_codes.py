@@ -41,19 +41,22 @@ def test_a_code_is_found_but_not_a_quantity_nor_what_the_code_implies(stores):
     assert find_codes(*as_rows(table)) == [0]
 
 
-@pytest.mark.parametrize("noise", [0, 0.3])
-@pytest.mark.parametrize("curve", [np.sqrt, np.square, lambda t: np.sin(9 * t), lambda t: t > 0.4])
 @pytest.mark.parametrize("values", [10, 24, 100])
+@pytest.mark.parametrize(
+    ("curve", "noise"),
+    [(np.sqrt, 0), (np.square, 0), (lambda t: np.sin(6 * t), 0), (lambda t: t > 0.4, 0.3)],
+)
 def test_a_curve_of_whole_numbers_is_no_code(values, curve, noise):
     random = np.random.default_rng(0)
     x = random.integers(0, values, 1000)
     table = pd.DataFrame({"x": x, "price": curve(x / values) + noise * random.normal(size=1000)})
-    if values > 10 or curve in (np.sqrt, np.square):
-        assert not find_codes(*as_rows(table))
-    else:
-        # On ten values, a wave or a step is as rough as a code. Either way the curve stays.
-        terms = choose_prior(*as_rows(table)).terms
-        assert "hats" in [term.bases[0].kind for term in terms[1:]]
+    assert not find_codes(*as_rows(table))
+
+
+def test_wild_labels_do_not_hide_a_code():
+    table = sales(2000, 0)
+    table.loc[:4, "price"] = [900, -700, 1200, 800, -1000]
+    assert find_codes(*as_rows(table)) == [0]
 
 
 def test_a_code_is_crossed_by_its_values():

@@ -243,29 +243,31 @@ def _group_effect(term: Term, rows: Block, residuals: Array) -> _GroupEffect:
 
 
 def _choose_codes(candidates: Sequence[Term], fit: _PriorFit, rows: Block) -> list[Term]:
-    """Greedily, the number whose values have the largest clear effects beyond a smooth curve.
+    """The numbers whose values have large and clear effects beyond a smooth curve.
 
-    Each choice is taken out of the residuals before the next.
+    The largest is taken out of the residuals, and the next must still be clear on what is left.
     """
+    effects = {}
+    for term in candidates:
+        if term.features[0] in fit.own_effects:
+            targets = fit.residuals + fit.own_effects[term.features[0]]
+            effect, is_large = _effect_of_values(term, rows, targets)
+            if is_large and effect.z_score > policy.CODE_Z_SCORE:
+                effects[term] = effect
+
     residuals = fit.residuals
-    candidates = [term for term in candidates if term.features[0] in fit.own_effects]
     chosen: list[Term] = []
-    while len(chosen) < policy.MAX_CODES:
-        clear = {}
-        for term in candidates:
-            with_own_effect = residuals + fit.own_effects[term.features[0]]
-            if effect := _clear_effect_of_values(term, rows, with_own_effect):
-                clear[term] = effect
-        if not clear:
-            break
-        best, *candidates = sorted(clear, key=lambda term: -clear[term].gain)
-        chosen.append(best)
-        residuals = clear[best].residuals
-    return without_implied(chosen, fit.prior.terms, rows)
+    for term in sorted(effects, key=lambda term: -effects[term].gain):
+        effect, _ = _effect_of_values(term, rows, residuals + fit.own_effects[term.features[0]])
+        if effect.z_score > policy.CODE_Z_SCORE:
+            chosen.append(term)
+            residuals = effect.residuals
+    kept = without_implied(chosen, fit.prior.terms, rows)
+    return [term for term in chosen if term in kept][: policy.MAX_CODES]
 
 
-def _clear_effect_of_values(term: Term, rows: Block, targets: Array) -> _GroupEffect | None:
-    """What the values add to a smooth curve through the `targets`, if that is clear and large."""
+def _effect_of_values(term: Term, rows: Block, targets: Array) -> tuple[_GroupEffect, bool]:
+    """What the values add to a smooth curve through the `targets`, and whether that is much."""
     (basis,) = term.bases
     assert isinstance(basis, Basis)
     curve = smooth_curve(basis, rows, targets)
@@ -273,11 +275,10 @@ def _clear_effect_of_values(term: Term, rows: Block, targets: Array) -> _GroupEf
     residuals = np.clip(targets - curve, *tails)
     residuals -= np.average(residuals, weights=rows.w)
     effect = _group_effect(term, rows, residuals)
-    least_variance = policy.MIN_CODE_SHARE * max(curve.var(), residuals.var())
+    of_curve, of_noise = policy.MIN_CODE_SHARES
     if basis.size <= policy.MAX_KNOTS:
-        least_variance = max(least_variance, policy.MIN_CODE_SHARE_OF_FEW * curve.var())
-    is_clear = effect.z_score > policy.CODE_Z_SCORE and effect.variance > least_variance
-    return effect if is_clear else None
+        of_curve, of_noise = policy.MIN_CODE_SHARES_OF_FEW
+    return effect, effect.variance > max(of_curve * curve.var(), of_noise * residuals.var())
 
 
 def _choose_pairs(
