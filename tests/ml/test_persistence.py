@@ -185,7 +185,7 @@ def test_a_saved_model_predicts_where_pyspark_cannot_be_imported(spark, model, f
 
 
 def test_the_fixtures_have_every_format_and_every_kind_of_part():
-    predictors = [load_local(path / "model")._model.predictor for path in FIXTURES.glob("format-*")]
+    predictors = [load_local(path)._model.predictor for path in FIXTURES.glob("**/model")]
     assert not [part for part in SAVED_NAMES if not parts_of_type(tuple(predictors), part)]
     assert all((FIXTURES / f"format-{k + 1}").exists() for k in range(saved_form.FORMAT_VERSION))
 
