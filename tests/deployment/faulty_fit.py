@@ -39,7 +39,7 @@ def kill_executor():
 def disturb(fault, task):
     """Cause the named fault, once, from inside a task."""
     callers = {frame.name for frame in traceback.extract_stack()}
-    if fault.startswith("kill") and ("_score" in callers) == (fault == "kill-scoring"):
+    if fault.startswith("kill") and ("_predict_task" in callers) == (fault == "kill-scoring"):
         if first_time(fault):
             kill_executor()
     elif fault == "fail-once" and first_time(fault):

@@ -13,7 +13,7 @@ from spark_dkrr.job.cli import main
 from spark_dkrr.policy import validation
 from spark_dkrr.series import distributed
 
-pytestmark = [pytest.mark.main_path, pytest.mark.filterwarnings("ignore::UserWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 PANEL = weekly_panel(stores=2, weeks=42)
 WEEKS = sorted(set(PANEL.week))
@@ -22,8 +22,9 @@ KEYS = ["store", "item", "week"]
 SCHEMA = "week date, promo int, store int, item string, sales double"
 
 
+@pytest.mark.main_path
 def test_a_panel_is_fitted_forecast_saved_and_refitted(spark, tmp_path, monkeypatch):
-    params = {"preset": "accurate", "horizon": 2}
+    params = {"preset": "accurate", "horizon": 2, "kernel": "matern32"}
     estimator = KernelRidgeRegression(
         featuresCols=["week", "promo"], seriesCols=["store", "item"], labelCol="sales", **params
     )
@@ -60,6 +61,7 @@ def test_a_panel_is_fitted_forecast_saved_and_refitted(spark, tmp_path, monkeypa
     assert_allclose(later.predict(PANEL[-6:]), later_in_process.predict(PANEL[-6:]), rtol=1e-5)
 
 
+@pytest.mark.main_path
 def test_future_rows_have_their_types_and_their_instants_in_any_zone(spark):
     hours = pd.date_range("2024-03-29", "2024-03-31", freq="h", tz="Europe/Berlin").repeat(2)
     table = pd.DataFrame({"at": hours, "the `site`.id": np.resize([7, 9], len(hours))})
@@ -86,6 +88,7 @@ def test_the_job_tunes_and_predicts_the_next_steps(spark, tmp_path, capsys):
     HISTORY.to_csv(tmp_path / "rows.csv", index=False)
     out = tmp_path / "out"
     words = "--label sales --preset accurate --features week,promo --series-cols STORE,item"
+    words += " --kernel matern32"
     assert main(f"tune --input {tmp_path}/rows.csv --output {out} {words} --horizon 2".split()) == 0
     found = json.loads((out / "summary.json").read_text())
     facts = [found[name] for name in ("seriesCols", "numSeries", "timeStep", "horizon")]
