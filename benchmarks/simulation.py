@@ -138,6 +138,8 @@ class Simulation:
             buckets, shuffle, placement.batch_for(sizes, self.width, self.parallelism)
         )
         self.describe(held)
+        self.begin("sampling")
+        self.fold(held, 0, total=min(self.rows, max_sample_rows(self.width)) * self.row_bytes)
         return held
 
     def first_rows(self, held, sizes, rows):
@@ -192,7 +194,6 @@ class Simulation:
 
     def accurate(self, held, sizes, settings):
         self.begin("effects")
-        self.fold(held, 0, total=max_sample_rows(self.width) * self.row_bytes)
         for _ in range(TRANSFORMS):
             self.fold(held, 8 * 12 * EFFECTS**2, 8 * 12 * EFFECTS**2)
         shares = budget.accurate_budget(self.rows, self.width, MEMBERS, False, settings)

@@ -141,6 +141,8 @@ def test_every_kind_is_saved_with_the_same_keys(kind):
     keys = """column kind fill indicator levels decimal date_order shown missing strict coded unit
         zone low high unknown calendar is_time reads_periods number_form period stamp strays since
         relative follows_time held stored_as spelling"""
+    if kind is kinds.Text:
+        keys += " slots with_runs common_words"
     assert list(encoding.to_json()[0]) == keys.split()
     (loaded,) = Encoding.from_json(encoding.to_json()).recipes
     assert type(loaded) is kind

@@ -34,7 +34,12 @@ def assert_continues(table, history_rows, **params):
 
 
 def times(freq, start="2022-07-01", **options):
-    return pd.date_range(start, periods=STEPS + AHEAD, freq=freq, unit="us", **options)
+    return in_microseconds(pd.date_range(start, periods=STEPS + AHEAD, freq=freq, **options))
+
+
+def in_microseconds(moments):
+    """pandas 1 has nanoseconds alone."""
+    return moments.as_unit("us") if hasattr(moments, "as_unit") else moments
 
 
 TIMES = {
@@ -47,7 +52,7 @@ TIMES = {
     "202401 as text": times("MS").strftime("%Y%m"),
     "202452": times("7D", "2024-05-06").strftime("%G%V").astype("int64"),
     "20240131": times("D").strftime("%Y%m%d").astype(float),
-    "seconds": times("h").astype("int64") // 10**6,
+    "seconds": (times("h") - pd.Timestamp(0)) // pd.Timedelta(seconds=1),
     "2024Q1": times("QS").to_period("Q").astype(str),
     "Jan 2024": times("MS").strftime("%b %Y"),
     "2024-W01": times("7D", "2024-05-06").strftime("%G-W%V"),
@@ -77,7 +82,7 @@ def test_constant_columns_come_back_with_their_types_and_gaps():
         "rent": [Decimal("0.10"), Decimal("19.99"), Decimal("7.00")],
         "rate": ["1,5", "2,25", "3"],
         "opened": [date(2001, 2, 3), None, date(1999, 12, 31)],
-        "audit": pd.to_datetime(["2020-06-01 10:00"] * 3).tz_localize("Asia/Tokyo").as_unit("us"),
+        "audit": in_microseconds(pd.DatetimeIndex(["2020-06-01 10:00"] * 3, tz="Asia/Tokyo")),
         "opens": ["08:30", "09:00", "09:15:30"],
     }
     table = pd.DataFrame({"when": times("D").date}).merge(pd.DataFrame(constants), how="cross")
