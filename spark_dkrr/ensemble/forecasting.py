@@ -39,8 +39,10 @@ class Forecast(NamedTuple):
     @property
     def series_spec(self) -> SeriesSpec | None:
         """What a refit needs to know of the series."""
-        if self.series or not self.sample:
-            return self.series.spec if self.series else None
+        if self.series:
+            return self.series.spec
+        if not self.sample:
+            return None
         columns = self.sample.layout.columns
         horizon = self.sample.design.horizon
         return SeriesSpec(columns=columns, horizon=horizon, weights=None, intervals=None)

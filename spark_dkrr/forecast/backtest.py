@@ -1,4 +1,4 @@
-"""The one backtest: fit the earlier rows of the sample, and predict the next ones."""
+"""A forecaster's backtest: fit the earlier rows of the sample, and predict the next ones."""
 
 from __future__ import annotations
 

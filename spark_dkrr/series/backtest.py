@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spark_dkrr.kernels import Array
-from spark_dkrr.linalg.block import Block
+from spark_dkrr.linalg.block import Block, concatenate
 from spark_dkrr.linalg.shuffle import generator
 from spark_dkrr.members.blend import blend_weights
 from spark_dkrr.policy import series as policy
@@ -167,7 +167,7 @@ def choose_weights(
         window.rows._replace(w=window.rows.w * share / (window.units + floor))
         for window, share in zip(windows, shares, strict=True)
     ]
-    rows = Block(*(np.concatenate(field) for field in zip(*weighted, strict=True)))
+    rows = concatenate(weighted)
     leads = np.concatenate([window.leads for window in windows])
     steps = np.concatenate([window.targets.steps for window in windows])
     is_running = np.concatenate([window.has_stopped for window in windows]) == 0

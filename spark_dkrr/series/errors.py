@@ -7,6 +7,7 @@ from typing import NamedTuple, TypedDict
 
 import numpy as np
 
+from spark_dkrr.dgcv.shuffling import joined
 from spark_dkrr.forecast.forecaster import ForwardScore
 from spark_dkrr.kernels import Array
 from spark_dkrr.policy import series as policy
@@ -116,7 +117,7 @@ def backtest_intervals(results: Sequence[WindowResult], horizon: int) -> SeriesI
     weighted = zip(windows, _weights_of_the_others(results, horizon), strict=True)
     pairs = [(window, window.blended(weights)) for window, weights in weighted]
     by_window = [window.spreads(forecasts, horizon) for window, forecasts in pairs]
-    noise, factors = (np.concatenate(field) for field in zip(*by_window, strict=True))
+    noise, factors = joined(by_window)
     errors = np.concatenate([window.rows.y - forecasts for window, forecasts in pairs])
     sizes = np.concatenate([window.states.size[window.targets.which] for window in windows])
     has_scale = sizes > policy.MIN_SIZE

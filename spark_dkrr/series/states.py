@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spark_dkrr.columns.feature import Feature
+from spark_dkrr.dgcv.shuffling import joined
 from spark_dkrr.kernels import Array
 from spark_dkrr.parts import Part, Rows, saved_as
 from spark_dkrr.policy import series as policy
@@ -171,7 +172,7 @@ class StateModel(NamedTuple):
         for k, origin in enumerate(origins):
             last = last_columns[:, origin - panel.start - 1]
             by_origin.append(self._at(k, panel.start, last, sizes, labels, on_label, on_log))
-        return States(*(np.concatenate(field) for field in zip(*by_origin, strict=True)))
+        return joined(by_origin)
 
     def _at(
         self,
